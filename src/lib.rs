@@ -1,0 +1,1 @@
+//! A sharded Redis-protocol server for sorted sets and sets.
