@@ -1,0 +1,86 @@
+//! A paced client that records its latency while something heavy happens.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+
+use crate::client::Client;
+use crate::figures::{self, Sample};
+use crate::template::{Script, Values};
+
+const INTERVAL: Duration = Duration::from_millis(1);
+
+pub struct Bystander {
+    pub script: &'static str,
+    pub range: u64,
+    pub pipeline: usize,
+}
+
+impl Bystander {
+    /// Writes, which no snapshot can serve, to enough keys to meet every shard.
+    pub const WRITER: Self = Self {
+        script: "ZADD bystander:{r} {n} m",
+        range: 64,
+        pipeline: 1,
+    };
+
+    /// Returns this client's latency during `work`.
+    pub fn watch(&self, port: u16, work: impl FnOnce() -> Result<()>) -> Result<Sample> {
+        let (script, mut client) = (Script::parse(self.script)?, Client::connect(port)?);
+        let mut values = Values::new(0, self.range);
+        let mut exchange = move || {
+            let mut batch = Vec::new();
+            let commands = script.write(self.pipeline, &mut values, &mut batch);
+            let sent = Instant::now();
+            client.send(&batch)?;
+            client.receive(commands)?;
+            anyhow::Ok(sent.elapsed())
+        };
+        // Once unrecorded, so that accepting the connection is not timed.
+        exchange()?;
+
+        let (working, finished) = mpsc::channel::<()>();
+        thread::scope(|scope| {
+            let watcher = scope.spawn(move || {
+                let mut latencies = Vec::new();
+                loop {
+                    let latency = exchange()?;
+                    latencies.extend(with_missed_turns(latency));
+                    let pause = INTERVAL.saturating_sub(latency);
+                    if finished.recv_timeout(pause) == Err(RecvTimeoutError::Disconnected) {
+                        return anyhow::Ok(latencies);
+                    }
+                }
+            });
+            let worked = work();
+            drop(working);
+            let latencies = watcher
+                .join()
+                .map_err(|_| anyhow!("the bystander panicked"))?;
+            worked?;
+            Ok(figures::percentiles(latencies?))
+        })
+    }
+}
+
+/// A stall also delays the requests that were due during it. Leaving them out would let one
+/// long pause count as a single slow request.
+fn with_missed_turns(latency: Duration) -> impl Iterator<Item = Duration> {
+    std::iter::successors(Some(latency), |wait| {
+        wait.checked_sub(INTERVAL).filter(|left| *left >= INTERVAL)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stall_counts_once_for_each_turn_it_covers() {
+        let waits: Vec<_> = with_missed_turns(INTERVAL * 3).collect();
+        assert_eq!(waits, [INTERVAL * 3, INTERVAL * 2, INTERVAL]);
+        assert_eq!(with_missed_turns(INTERVAL / 2).count(), 1);
+    }
+}

@@ -1,0 +1,76 @@
+//! Measures zshard beside Redis and Valkey on loopback. Linux only: it reads `/proc`.
+//!
+//! `rows` lists the workloads, `runner` takes the servers through them, `probes` makes
+//! each kind of measurement, and `report` and `chart` present the results.
+
+mod benchmark;
+mod bystander;
+mod chart;
+mod client;
+mod figures;
+mod options;
+mod outcome;
+mod probes;
+mod process;
+mod programs;
+mod report;
+mod rows;
+mod runner;
+mod server;
+mod template;
+mod traffic;
+mod workload;
+
+use std::fs;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+
+use crate::options::{Options, Request};
+use crate::programs::Programs;
+use crate::report::Report;
+
+fn main() -> ExitCode {
+    let Err(error) = obey_arguments() else {
+        return ExitCode::SUCCESS;
+    };
+    eprintln!("\nzshard-loadtest: {error}");
+    for cause in error.chain().skip(1) {
+        eprintln!("because: {cause}");
+    }
+    ExitCode::FAILURE
+}
+
+fn obey_arguments() -> Result<()> {
+    match options::parse(std::env::args_os().skip(1))? {
+        Request::Help => print!("{}", options::HELP),
+        Request::List => print!("{}", report::workloads(rows::ROWS.iter())),
+        Request::Run(options) => run(&options)?,
+    }
+    Ok(())
+}
+
+fn run(options: &Options) -> Result<()> {
+    let rows = rows::select(&options.names)?;
+    let programs = Programs::find(options)?;
+    fs::create_dir_all(&options.out)
+        .with_context(|| format!("cannot create {}", options.out.display()))?;
+
+    let started = Instant::now();
+    let mut report = Report::new(options, &programs);
+    runner::run(&rows, &programs, options, |outcome| {
+        println!("{}", report::details(std::slice::from_ref(&outcome)));
+        report.outcomes.push(outcome);
+        // Written after every row, so that a run that stops keeps what it measured.
+        report.write(&options.out)
+    })?;
+
+    println!("{}", report.summary());
+    eprintln!(
+        "Finished in {} s. results.md, results.json and chart.svg are in {}",
+        started.elapsed().as_secs(),
+        options.out.display()
+    );
+    Ok(())
+}

@@ -1,0 +1,250 @@
+//! The results as Markdown tables, which also suit a terminal, and as JSON.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde_json::{Map, Value, json};
+
+use crate::chart;
+use crate::figures::{Goal, Spread, rounded};
+use crate::options::Options;
+use crate::outcome::{Line, Outcome};
+use crate::programs::Programs;
+use crate::server::PEER_FLAGS;
+use crate::workload::Row;
+
+const LEGEND: &str = "Figures are medians; ± is half the range of the rounds, and a figure without it was \
+    measured once. The ratio is how many times better zshard is than the best other server, so above 1 \
+    is a win. Bytes a member leave out the empty server's memory.";
+
+pub struct Report {
+    pub outcomes: Vec<Outcome>,
+    machine: String,
+    versions: Vec<(String, String)>,
+    rounds: usize,
+    scale: f64,
+}
+
+impl Report {
+    pub fn new(options: &Options, programs: &Programs) -> Self {
+        let all = std::iter::once(&programs.subject).chain(&programs.peers);
+        Self {
+            outcomes: Vec::new(),
+            machine: machine(),
+            versions: all
+                .map(|program| (program.name.clone(), program.version.clone()))
+                .collect(),
+            rounds: options.rounds,
+            scale: options.scale.0,
+        }
+    }
+
+    pub fn summary(&self) -> String {
+        let lines: Vec<_> = self
+            .outcomes
+            .iter()
+            .flat_map(|outcome| outcome.headlines().map(|line| (outcome.row, line)))
+            .collect();
+        figures_table(&lines)
+    }
+
+    pub fn write(&self, directory: &Path) -> Result<()> {
+        let files = [
+            ("results.md", self.markdown()),
+            ("results.json", format!("{:#}\n", self.json())),
+            ("chart.svg", chart::draw(&self.outcomes, &self.conditions())),
+        ];
+        files.into_iter().try_for_each(|(name, text)| {
+            let path = directory.join(name);
+            fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
+        })
+    }
+
+    fn conditions(&self) -> String {
+        format!(
+            "{}. Rounds: {}. Scale: {}.",
+            self.machine, self.rounds, self.scale
+        )
+    }
+
+    fn markdown(&self) -> String {
+        let versions: Vec<_> = self
+            .versions
+            .iter()
+            .map(|(name, version)| format!("{name} ({version})"))
+            .collect();
+        format!(
+            "## Summary\n\n{} Servers: {}. Redis and Valkey run with `{PEER_FLAGS}`.\n\n{LEGEND}\n\n{}\n\
+             ## Workloads\n\nSizes are those at scale 1. `{{r}}` is a random number, `{{k}}` one that a \
+             script's commands share, and `{{n}}` and `{{time}}` rise.\n\n{}\n## All figures\n\n{}",
+            self.conditions(),
+            versions.join(", "),
+            self.summary(),
+            workloads(self.outcomes.iter().map(|outcome| outcome.row)),
+            details(&self.outcomes),
+        )
+    }
+
+    fn json(&self) -> Value {
+        let rows = self.outcomes.iter().map(|Outcome { row, lines }| {
+            let figures = lines
+                .iter()
+                .map(|line| (line.metric.names().0.into(), line_json(line)));
+            json!({
+                "name": row.name,
+                "group": row.group,
+                "data": row.setup.about,
+                "workload": row.probe.describe(),
+                "driver": row.probe.driver(),
+                "figures": figures.collect::<Map<_, _>>(),
+            })
+        });
+        json!({
+            "machine": self.machine,
+            "versions": self.versions.iter().cloned().collect::<Value>(),
+            "peer_flags": PEER_FLAGS,
+            "rounds": self.rounds,
+            "scale": self.scale,
+            "rows": rows.collect::<Value>(),
+        })
+    }
+}
+
+fn line_json(line: &Line) -> Value {
+    let servers = line.servers.iter().map(
+        |(
+            name,
+            Spread {
+                median,
+                min,
+                max,
+                rounds,
+            },
+        )| {
+            (
+                name.clone(),
+                json!({ "median": median, "min": min, "max": max, "rounds": rounds }),
+            )
+        },
+    );
+    json!({
+        "servers": servers.collect::<Map<_, _>>(),
+        "ratio": line.ratio,
+        "target": target_text(line),
+        "met": line.met(),
+    })
+}
+
+pub fn details(outcomes: &[Outcome]) -> String {
+    let lines: Vec<_> = outcomes
+        .iter()
+        .flat_map(|outcome| outcome.lines.iter().map(|line| (outcome.row, line)))
+        .collect();
+    figures_table(&lines)
+}
+
+pub fn workloads<'a>(rows: impl Iterator<Item = &'a Row>) -> String {
+    let header = ["row", "group", "driver", "data", "workload"]
+        .map(String::from)
+        .to_vec();
+    let body = rows.map(|row| {
+        let cells = [
+            row.name,
+            row.group,
+            row.probe.driver(),
+            row.setup.about,
+            &row.probe.describe(),
+        ];
+        cells.map(String::from).to_vec()
+    });
+    table(&header, &body.collect::<Vec<_>>())
+}
+
+fn figures_table(lines: &[(&Row, &Line)]) -> String {
+    let mut servers: Vec<&str> = Vec::new();
+    for (name, _) in lines.iter().flat_map(|(_, line)| &line.servers) {
+        if !servers.contains(&name.as_str()) {
+            servers.push(name);
+        }
+    }
+    let header = [&["row", "figure"], &servers[..], &["ratio", "target"]].concat();
+    let body = lines.iter().map(|(row, line)| {
+        let mut cells = vec![row.name.into(), line.metric.names().1.into()];
+        cells.extend(
+            servers
+                .iter()
+                .map(|name| line.of(name).map(spread_text).unwrap_or_default()),
+        );
+        cells.push(
+            line.ratio
+                .map(|ratio| format!("{}×", rounded(ratio)))
+                .unwrap_or_default(),
+        );
+        cells.push(match (target_text(line), line.met()) {
+            (Some(target), Some(true)) => format!("{target}: met"),
+            (Some(target), Some(false)) => format!("{target}: **missed**"),
+            _ => String::new(),
+        });
+        cells
+    });
+    table(
+        &header.into_iter().map(String::from).collect::<Vec<_>>(),
+        &body.collect::<Vec<_>>(),
+    )
+}
+
+fn spread_text(spread: &Spread) -> String {
+    let median = rounded(spread.median);
+    if spread.rounds.len() == 1 || spread.median == 0.0 {
+        return median;
+    }
+    format!(
+        "{median} ±{:.0}%",
+        50.0 * (spread.max - spread.min) / spread.median
+    )
+}
+
+fn target_text(line: &Line) -> Option<String> {
+    match line.target? {
+        Goal::Times(_, times) => Some(format!("{times}×")),
+        Goal::AtMost(_, limit) => Some(format!("≤ {limit}")),
+        Goal::AtLeast(_, limit) => Some(format!("≥ {limit}")),
+        Goal::Show(_) => None,
+    }
+}
+
+fn table(header: &[String], body: &[Vec<String>]) -> String {
+    let mut widths: Vec<_> = header.iter().map(|cell| cell.chars().count()).collect();
+    for cells in body {
+        for (width, cell) in widths.iter_mut().zip(cells) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
+    let line = |cells: &[String]| {
+        let padded: Vec<_> = cells
+            .iter()
+            .zip(&widths)
+            .map(|(cell, &width)| format!("{cell:width$}"))
+            .collect();
+        format!("| {} |\n", padded.join(" | "))
+    };
+    let rule: Vec<_> = widths.iter().map(|width| "-".repeat(*width)).collect();
+    [header, &rule]
+        .into_iter()
+        .chain(body.iter().map(Vec::as_slice))
+        .map(line)
+        .collect()
+}
+
+fn machine() -> String {
+    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model = cpuinfo
+        .lines()
+        .find_map(|line| Some(line.strip_prefix("model name")?.split_once(':')?.1.trim()));
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    format!(
+        "{}, {cores} cores shared by client and server",
+        model.unwrap_or(std::env::consts::ARCH)
+    )
+}

@@ -1,0 +1,280 @@
+//! The table of workloads and their targets.
+//!
+//! Rows run in this order. Among neighbours that share a setup, those that weigh the data
+//! come first and those that destroy it come last.
+
+use anyhow::{Result, ensure};
+
+use crate::figures::Goal::{self, AtLeast, AtMost, Show, Times};
+use crate::figures::Metric::*;
+use crate::workload::Probe::{self, *};
+use crate::workload::{Fill, Lineup, Row, Setup, Traffic};
+
+const K: u64 = 1_000;
+const M: u64 = 1_000_000;
+
+#[rustfmt::skip]
+pub static ROWS: &[Row] = &[
+    row("core", "memory-large", BIG, Memory, &[AtMost(BytesPerMember, 60.0)]),
+    row("core", "zadd", BIG, Benchmark(ZADD), &[Times(Cpu, 2.0)]),
+    row("core", "zrank", BIG, Benchmark(ZRANK), &[Times(Cpu, 2.0)]),
+    row("core", "zcount", BIG, Benchmark(piped(&["ZCOUNT big {r} +inf"], M, 320 * K)), &[Times(Cpu, 2.0)]),
+    row("core", "zrange", BIG, Benchmark(piped(&["ZRANGEBYSCORE big {r} +inf WITHSCORES LIMIT 0 10"], M, 128 * K)), &[Times(Cpu, 2.0)]),
+    row("core", "zscore", BIG, Benchmark(ZSCORE), &[Times(Cpu, 1.2)]),
+    row("core", "zincrby", BIG, Benchmark(piped(&[INCREMENT], M, 200 * K)), &[Times(Cpu, 2.0)]),
+    row("core", "zadd-unpiped", BIG, Benchmark(unpiped(ZADD)), &[Times(Cpu, 1.0)]),
+    row("core", "zscore-unpiped", BIG, Benchmark(unpiped(ZSCORE)), &[Times(Cpu, 1.0)]),
+    row("core", "hot-key", BIG, Client(HOT_KEY), &[Times(Cpu, 2.0), AtLeast(SnapshotReads, 95.0)]),
+    row("core", "ping", EMPTY, Benchmark(piped(&["PING"], 1, M)), &[Show(Cpu)]),
+    row("core", "sadd", EMPTY, Benchmark(from_empty(piped(&["SADD set m:{r}"], 100 * M, M))), &[Times(Cpu, 1.2)]),
+    row("core", "zadd-many", EMPTY, Benchmark(ZADD_MANY), &[Times(Cpu, 1.2)]),
+    row("core", "zunionstore", PAIR, Benchmark(one_client(&[UNION], 5)), &[Times(Cpu, 4.0)]),
+    row("core", "zinterstore", PAIR, Benchmark(one_client(&["ZINTERSTORE both 2 a b"], 16)), &[Times(Cpu, 3.0)]),
+    row("core", "read-beside-union", WIDE_PAIR, Beside { read: "ZREVRANK a m:{r}", heavy: UNION }, &[Times(P99, 50.0)]),
+    row("core", "smove", SMALL, Client(piped(&[MOVE_AND_BACK], 10 * K, 640 * K)), &[Times(Cpu, 0.8)]),
+    row("core", "zunionstore-small", SMALL, Benchmark(piped(&["ZUNIONSTORE out:{r} 2 z:{r} z:{r}"], 10 * K, 128 * K)), &[Times(Cpu, 0.8)]),
+    row("core", "multi", SMALL, Client(piped(&[RATE_LIMIT], 10 * K, 600 * K)), &[Times(Cpu, 0.8)]),
+    row("core", "memory-small", MANY_SMALL, Memory, &[Times(BytesPerMember, 1.0)]),
+    row("core", "idle", MANY_SMALL, Idle, &[AtMost(IdleCpu, 0.5)]),
+
+    row("shapes", "timestamps", QUEUE, Client(piped(&["ZADD big {time} m:{n}; ZPOPMIN big"], M, 640 * K)), NOT_BEHIND),
+    row("shapes", "equal-scores", EQUAL, Client(piped(&["ZREM big m:{k}; ZADD big 0 m:{k}; ZRANK big m:{r}"], M, 180 * K)), NOT_BEHIND),
+    row("shapes", "uuids", UUIDS, Client(piped(&["ZADD big {r} {uuid}"], M, 128 * K)), NOT_BEHIND),
+    row("shapes", "kib-members", KIBS, Client(piped(&["ZADD big {r} {kib}"], 100 * K, 128 * K)), NOT_BEHIND),
+    row("shapes", "churn", CHURNED, CHURN, &[Times(Cpu, 1.0), Times(BytesPerMember, 1.0), Show(ResidentThinned)]),
+
+    row("scale", "grow-1m-keys", MANY_KEYS, Growth, &[Show(Worst), Show(BytesPerMember)]),
+    row("scale", "zadd-1m-keys", MANY_KEYS, Benchmark(piped(&["ZADD k:{r} {r} m:000000000000"], M, 400 * K)), &[Show(Cpu)]),
+    row("scale", "expiry-wave", MANY_KEYS, ExpiryWave, &[Show(Worst)]),
+    row("scale", "grow-10m", HUGE, Growth, &[Show(Worst), Show(BytesPerMember)]),
+    row("scale", "zrank-10m", HUGE, Benchmark(piped(ZRANK.scripts, 10 * M, 160 * K)), &[Show(Cpu)]),
+    row("scale", "zadd-10m", HUGE, Benchmark(piped(ZADD.scripts, 10 * M, 96 * K)), &[Show(Cpu)]),
+    row("persistence", "save-10m", HUGE, Save, &[Show(P99), Show(PeakMemory)]),
+    row("persistence", "restart-10m", HUGE, Restart, &[Times(Seconds, 2.0)]),
+    row("scale", "del-10m", HUGE, Delete, &[Show(Worst)]),
+
+    row("persistence", "zadd-everysec", EVERYSEC, Benchmark(ZADD), &[Times(Cpu, 2.0)]),
+    row("persistence", "restart-log", EVERYSEC, Restart, &[Show(Seconds)]),
+    row("persistence", "zadd-always", ALWAYS, Benchmark(ZADD), &[Times(Rate, 1.0), Show(Cpu)]),
+
+    row("shards", "zrank-1-shard", sharded(1), Benchmark(ZRANK), &[Show(Cpu)]),
+    row("shards", "zadd-many-1-shard", sharded(1), Benchmark(ZADD_MANY), &[Show(Cpu)]),
+    row("shards", "zrank-2-shards", sharded(2), Benchmark(ZRANK), &[Show(Cpu)]),
+    row("shards", "zadd-many-2-shards", sharded(2), Benchmark(ZADD_MANY), &[Show(Cpu)]),
+    row("shards", "zrank-4-shards", sharded(4), Benchmark(ZRANK), &[Show(Cpu)]),
+    row("shards", "zadd-many-4-shards", sharded(4), Benchmark(ZADD_MANY), &[Show(Cpu)]),
+    row("shards", "zrank-8-shards", sharded(8), Benchmark(ZRANK), &[Show(Cpu)]),
+    row("shards", "zadd-many-8-shards", sharded(8), Benchmark(ZADD_MANY), &[Show(Cpu)]),
+
+    row("extensions", "bzpopdue", Setup { lineup: Lineup::Alone, ..EMPTY }, Lateness, &[Show(P50), Show(P99)]),
+    // "Pays nothing", less 5% for the noise between two runs of one binary.
+    row("extensions", "no-deadlines-memory", BESIDE_DEADLINES, Memory, &[Times(BytesPerMember, 0.95)]),
+    row("extensions", "no-deadlines-zadd", BESIDE_DEADLINES, Benchmark(ZADD), &[Times(Cpu, 0.95)]),
+    row("extensions", "no-deadlines-zrank", BESIDE_DEADLINES, Benchmark(ZRANK), &[Times(Cpu, 0.95)]),
+];
+
+const NOT_BEHIND: &[Goal] = &[Times(Cpu, 1.0), Times(BytesPerMember, 1.0)];
+
+const INCREMENT: &str = "ZINCRBY big 1000 m:{r}";
+const RANK: &str = "ZREVRANK big m:{r}";
+const UNION: &str = "ZUNIONSTORE either 2 a b";
+const MOVE_AND_BACK: &str = "SMOVE s:{k} t:{k} m:000000000000; SMOVE t:{k} s:{k} m:000000000000";
+const RATE_LIMIT: &str = "MULTI; ZADD z:{k} {time} m:{n}; ZREMRANGEBYRANK z:{k} 0 -11; ZCARD z:{k}; EXPIRE z:{k} 3600; EXEC";
+
+const ZADD: Traffic = piped(&["ZADD big {r} m:{r}"], M, 200 * K);
+const ZRANK: Traffic = piped(&[RANK], M, 320 * K);
+const ZSCORE: Traffic = piped(&["ZSCORE big m:{r}"], M, 640 * K);
+const ZADD_MANY: Traffic = from_empty(piped(&["ZADD k:{r} {r} m:{r}"], 20 * K, 480 * K));
+const HOT_KEY: Traffic = Traffic {
+    scripts: &[
+        INCREMENT, RANK, RANK, RANK, RANK, RANK, RANK, RANK, RANK, RANK,
+    ],
+    connections: 10,
+    ..ZRANK
+};
+const CHURN: Probe = Churn {
+    remove: one("ZREM big", "m:{most}", 900 * K),
+    refill: one("ZADD big", "{r} n:{k}", 900 * K),
+};
+
+const SCORED: &str = "{r} m:{k}";
+const EMPTY: Setup = data("none", &[]);
+const BIG: Setup = data(
+    "1M 14-byte members, random scores",
+    &[one("ZADD big", SCORED, M)],
+);
+const PAIR: Setup = data("two sets of 100,000, half shared", &overlapping(100 * K));
+const WIDE_PAIR: Setup = data("two sets of 300,000, half shared", &overlapping(300 * K));
+const SMALL: Setup = data(
+    "10,000 sorted sets and 20,000 sets of 10",
+    &[
+        many("ZADD z:{k}", "{r} m:{n}", 10 * K, 10),
+        many("SADD s:{k}", "m:{k}", 10 * K, 10),
+        many("SADD t:{k}", "n:{k}", 10 * K, 10),
+    ],
+);
+const MANY_SMALL: Setup = data(
+    "100,000 sorted sets of 10",
+    &[many("ZADD k:{k}", "{r} m:{n}", 100 * K, 10)],
+);
+const MANY_KEYS: Setup = data("1M sorted sets of 1", &[many("ZADD k:{k}", SCORED, M, 1)]);
+// Rising scores, because a skiplist takes several times longer to load random ones.
+const HUGE: Setup = data(
+    "10M members, loaded in score order",
+    &[one("ZADD big", "{k} m:{k}", 10 * M)],
+);
+const QUEUE: Setup = data(
+    "1M members, rising timestamps",
+    &[one("ZADD big", "{time} m:{n}", M)],
+);
+const EQUAL: Setup = data(
+    "1M members, all scores equal",
+    &[one("ZADD big", "0 m:{k}", M)],
+);
+const UUIDS: Setup = data("1M 36-byte ids", &[one("ZADD big", "{r} {uuid}", M)]);
+const KIBS: Setup = data(
+    "100,000 1 KiB members",
+    &[one("ZADD big", "{r} {kib}", 100 * K)],
+);
+const CHURNED: Setup = data("1M members", BIG.data);
+const EVERYSEC: Setup = logged("1M members, appendfsync everysec", "everysec");
+const ALWAYS: Setup = logged("1M members, appendfsync always", "always");
+const BESIDE_DEADLINES: Setup = Setup {
+    lineup: Lineup::Twin {
+        both: one("ZADD other", SCORED, 100 * K),
+        subject: many("ZEXPIRE other 3600 MEMBERS 1 m:{k}", "", 100 * K, 0),
+    },
+    ..data(
+        "1M members, beside 100,000 with deadlines (control: without)",
+        BIG.data,
+    )
+};
+
+const fn row(
+    group: &'static str,
+    name: &'static str,
+    setup: Setup,
+    probe: Probe,
+    goals: &'static [Goal],
+) -> Row {
+    Row {
+        name,
+        group,
+        setup,
+        probe,
+        goals,
+    }
+}
+
+const fn data(about: &'static str, data: &'static [Fill<'static>]) -> Setup {
+    Setup {
+        about,
+        data,
+        fsync: None,
+        lineup: Lineup::Peers,
+    }
+}
+
+const fn logged(about: &'static str, policy: &'static str) -> Setup {
+    Setup {
+        fsync: Some(policy),
+        ..data(about, BIG.data)
+    }
+}
+
+const fn sharded(shards: usize) -> Setup {
+    Setup {
+        lineup: Lineup::Shards(shards),
+        ..BIG
+    }
+}
+
+const fn many(command: &'static str, item: &'static str, keys: u64, members: u64) -> Fill<'static> {
+    Fill {
+        command,
+        item,
+        keys,
+        members,
+    }
+}
+
+const fn one(command: &'static str, item: &'static str, members: u64) -> Fill<'static> {
+    many(command, item, 1, members)
+}
+
+const fn overlapping(members: u64) -> [Fill<'static>; 2] {
+    [
+        one("ZADD a", SCORED, members),
+        one("ZADD b", "{r} m:{half}", members),
+    ]
+}
+
+const fn piped(scripts: &'static [&'static str], range: u64, requests: u64) -> Traffic {
+    Traffic {
+        scripts,
+        range,
+        requests,
+        connections: 50,
+        pipeline: 32,
+        flush: false,
+    }
+}
+
+const fn unpiped(traffic: Traffic) -> Traffic {
+    Traffic {
+        pipeline: 1,
+        requests: 64 * K,
+        ..traffic
+    }
+}
+
+const fn one_client(scripts: &'static [&'static str], requests: u64) -> Traffic {
+    Traffic {
+        connections: 1,
+        pipeline: 1,
+        ..piped(scripts, 1, requests)
+    }
+}
+
+const fn from_empty(traffic: Traffic) -> Traffic {
+    Traffic {
+        flush: true,
+        ..traffic
+    }
+}
+
+/// The rows that `names` pick by row, by group or with `all`, in table order.
+pub fn select(names: &[String]) -> Result<Vec<&'static Row>> {
+    let picks = |name: &str, row: &Row| ["all", row.name, row.group].contains(&name);
+    for name in names {
+        let known = ROWS.iter().any(|row| picks(name, row));
+        ensure!(known, "no row or group is named {name}; see --list");
+    }
+    let picked = |row: &&Row| names.iter().any(|name| picks(name, row));
+    Ok(ROWS.iter().filter(picked).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_row_name_picks_only_that_row() {
+        for row in ROWS {
+            assert_eq!(select(&[row.name.into()]).unwrap().len(), 1, "{}", row.name);
+        }
+        assert!(select(&["zadd".into(), "nothing".into()]).is_err());
+    }
+
+    #[test]
+    fn rows_that_share_servers_are_neighbours() {
+        let stages: Vec<_> = ROWS.chunk_by(|a, b| a.setup == b.setup).collect();
+        for (index, stage) in stages.iter().enumerate() {
+            let repeated = stages[..index]
+                .iter()
+                .any(|earlier| earlier[0].setup == stage[0].setup);
+            assert!(!repeated, "{}", stage[0].name);
+            assert!(!stage[1..].iter().any(|row| matches!(row.probe, Growth)));
+        }
+    }
+}
