@@ -1,0 +1,188 @@
+//! The server's settings. One table (`settings`) drives flags, redis.conf, `--help`,
+//! CONFIG GET and CONFIG SET, so each value is parsed and checked in one place.
+
+mod file;
+mod invocation;
+mod loader;
+mod other_directives;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod types;
+mod words;
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::PathBuf;
+
+use tracing::level_filters::LevelFilter;
+
+pub use invocation::{Invocation, parse_invocation};
+use settings::{Change, SETTINGS};
+pub use types::{BindAddress, ClientAuth, Fsync, OutputLimit, Password, SavePoint, TlsVersion};
+use words::{GB, MB, Rejection, quoted};
+
+const MAX_SHARDS: usize = 256;
+
+/// Why the server cannot start as asked. One line, which never holds a password.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+/// Every setting, under its directive's name. `docs/configuration.md` describes them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    /// 0 turns plain TCP off.
+    pub port: u16,
+    /// Never empty.
+    pub bind: Vec<BindAddress>,
+    pub shards: usize,
+    /// 0 turns the endpoint off.
+    pub metrics_port: u16,
+    /// `None` stands for the first `bind` address.
+    pub metrics_bind: Option<IpAddr>,
+
+    /// Absolute, as are the socket and TLS paths.
+    pub dir: PathBuf,
+    pub dbfilename: String,
+    pub save: Vec<SavePoint>,
+    pub appendonly: bool,
+    pub appendfsync: Fsync,
+    pub auto_aof_rewrite_percentage: u64,
+    pub auto_aof_rewrite_min_size: u64,
+    pub skip_unsupported_keys: bool,
+
+    pub maxclients: usize,
+    /// Seconds; 0 is never.
+    pub timeout: u64,
+    /// Seconds; 0 is off.
+    pub tcp_keepalive: u64,
+    pub tcp_backlog: u32,
+    pub proto_max_bulk_len: usize,
+    /// Also bounds a queued transaction.
+    pub client_query_buffer_limit: usize,
+    pub client_output_buffer_limit: OutputLimit,
+    pub max_reply_size: usize,
+    /// 0 is no limit.
+    pub maxmemory: u64,
+
+    pub requirepass: Option<Password>,
+    pub protected_mode: bool,
+    pub unixsocket: Option<PathBuf>,
+    /// 0 leaves the mode to the umask.
+    pub unixsocketperm: u32,
+
+    /// 0 turns TLS off.
+    pub tls_port: u16,
+    pub tls_cert_file: Option<PathBuf>,
+    pub tls_key_file: Option<PathBuf>,
+    pub tls_ca_cert_file: Option<PathBuf>,
+    pub tls_ca_cert_dir: Option<PathBuf>,
+    pub tls_auth_clients: ClientAuth,
+    /// Empty allows TLS 1.2 and 1.3.
+    pub tls_protocols: Vec<TlsVersion>,
+    /// TLS 1.3 suites, separated by colons; empty allows all.
+    pub tls_ciphersuites: String,
+    pub tls_prefer_server_ciphers: bool,
+    pub tls_session_caching: bool,
+
+    /// Microseconds; negative turns the slow log off.
+    pub slowlog_log_slower_than: i64,
+    pub slowlog_max_len: usize,
+    pub loglevel: LevelFilter,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Self {
+            port: 6379,
+            bind: vec![BindAddress {
+                ip: Ipv4Addr::LOCALHOST.into(),
+                optional: false,
+            }],
+            shards: cores.min(MAX_SHARDS),
+            metrics_port: 9121,
+            metrics_bind: None,
+            dir: std::env::current_dir().unwrap_or_else(|_| ".".into()),
+            dbfilename: "dump.rdb".into(),
+            save: [(3600, 1), (300, 100), (60, 10_000)]
+                .map(|(seconds, changes)| SavePoint { seconds, changes })
+                .into(),
+            appendonly: true,
+            appendfsync: Fsync::EverySec,
+            auto_aof_rewrite_percentage: 100,
+            auto_aof_rewrite_min_size: 64 * MB as u64,
+            skip_unsupported_keys: false,
+            maxclients: 10_000,
+            timeout: 0,
+            tcp_keepalive: 300,
+            tcp_backlog: 511,
+            proto_max_bulk_len: 512 * MB,
+            client_query_buffer_limit: GB,
+            client_output_buffer_limit: OutputLimit::default(),
+            max_reply_size: 512 * MB,
+            maxmemory: 0,
+            requirepass: None,
+            protected_mode: true,
+            unixsocket: None,
+            unixsocketperm: 0,
+            tls_port: 0,
+            tls_cert_file: None,
+            tls_key_file: None,
+            tls_ca_cert_file: None,
+            tls_ca_cert_dir: None,
+            tls_auth_clients: ClientAuth::Required,
+            tls_protocols: Vec::new(),
+            tls_ciphersuites: String::new(),
+            tls_prefer_server_ciphers: false,
+            tls_session_caching: true,
+            slowlog_log_slower_than: 10_000,
+            slowlog_max_len: 128,
+            loglevel: LevelFilter::INFO,
+        }
+    }
+}
+
+impl Config {
+    /// Each setting's name and value, as CONFIG GET shows them.
+    pub fn entries(&self) -> Vec<(&'static str, Vec<u8>)> {
+        SETTINGS
+            .iter()
+            .map(|setting| (setting.name, (setting.show)(self)))
+            .collect()
+    }
+
+    /// A copy with all of CONFIG SET's `pairs` applied, or the error text that follows `ERR `.
+    pub fn with_changes(&self, pairs: &[(&[u8], &[u8])]) -> Result<Config, String> {
+        let mut changed = self.clone();
+        let mut seen = Vec::new();
+        for &(name, value) in pairs {
+            let failed = |reason: &str| {
+                let name = quoted(name);
+                format!("CONFIG SET failed (possibly related to argument {name}) - {reason}")
+            };
+            let immutable = || failed("can't set immutable config");
+            let setting = settings::find(name).ok_or_else(|| {
+                let name = quoted(name);
+                format!("Unknown option or number of arguments for CONFIG SET - {name}")
+            })?;
+            if setting.change == Change::AtStart {
+                return Err(immutable());
+            }
+            if seen.contains(&setting.name) {
+                return Err(failed("duplicate parameter"));
+            }
+            seen.push(setting.name);
+            (setting.parse)(&mut changed, value).map_err(|rejection| match rejection {
+                Rejection::Invalid(reason) => failed(&reason),
+                Rejection::Unimplemented(reason) => failed(reason),
+            })?;
+            if setting.change == Change::ToSameValue
+                && (setting.show)(&changed) != (setting.show)(self)
+            {
+                return Err(immutable());
+            }
+        }
+        Ok(changed)
+    }
+}

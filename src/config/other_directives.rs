@@ -1,0 +1,150 @@
+//! Directives of Redis and Valkey that are not settings here. Most are safe to go without.
+//! Those that guard something, or give the server another role, stop the start.
+
+use super::{Config, TlsVersion};
+
+pub enum Verdict {
+    NoEffect,
+    /// Stops the start, for the reason given.
+    Refused(When, &'static str),
+}
+
+/// When it would be unsafe to go without a directive.
+#[derive(Clone, Copy)]
+pub enum When {
+    Always,
+    WithTls,
+    WithTls12,
+}
+
+impl When {
+    pub fn holds(self, config: &Config) -> bool {
+        let protocols = &config.tls_protocols;
+        let allows_tls12 = protocols.is_empty() || protocols.contains(&TlsVersion::V1_2);
+        match self {
+            Self::Always => true,
+            Self::WithTls => config.tls_port != 0,
+            Self::WithTls12 => config.tls_port != 0 && allows_tls12,
+        }
+    }
+}
+
+/// `None` for an unknown directive. `name` is in lower case.
+pub fn judge(name: &str, arguments: &[Vec<u8>]) -> Option<Verdict> {
+    use Verdict::{NoEffect, Refused};
+    use When::{Always, WithTls, WithTls12};
+
+    let value = arguments.join(&b' ');
+    let unless = |harmless: &str, refusal| {
+        if !arguments.is_empty() && value.eq_ignore_ascii_case(harmless.as_bytes()) {
+            NoEffect
+        } else {
+            refusal
+        }
+    };
+    let no_acl = "ACL users are not implemented; use requirepass";
+    let no_replication = "replication is not implemented";
+    Some(match name {
+        "user" if is_unrestricted_default_user(&value) => NoEffect,
+        "user" => Refused(Always, no_acl),
+        "aclfile" => unless("", Refused(Always, no_acl)),
+        "rename-command" => Refused(Always, "commands cannot be renamed or disabled"),
+        "loadmodule" => Refused(Always, "modules are not implemented"),
+        "sentinel" => Refused(Always, "Sentinel is not implemented"),
+        "cluster-enabled" => unless("no", Refused(Always, "Redis Cluster is not implemented")),
+        "replicaof" | "slaveof" => unless("no one", Refused(Always, no_replication)),
+        "min-replicas-to-write" | "min-slaves-to-write" => {
+            unless("0", Refused(Always, no_replication))
+        }
+        "unixsocketgroup" => unless(
+            "",
+            Refused(Always, "the socket takes the server's own group"),
+        ),
+        "tls-auth-clients-user" => unless("off", Refused(WithTls, no_acl)),
+        "tls-key-file-pass" => unless("", Refused(WithTls, "encrypted keys are not implemented")),
+        "tls-ciphers" => unless(
+            "",
+            Refused(
+                WithTls12,
+                "OpenSSL cipher lists are not implemented for TLS 1.2",
+            ),
+        ),
+        _ if WITHOUT_EFFECT.split_whitespace().any(|known| known == name) => NoEffect,
+        _ => return None,
+    })
+}
+
+/// Whether each line adds to the earlier ones, so that a later line cannot take one back.
+pub fn accumulates(name: &str) -> bool {
+    name == "user"
+}
+
+/// The line that CONFIG REWRITE leaves in the file of a server that has no ACL.
+fn is_unrestricted_default_user(rules: &[u8]) -> bool {
+    matches!(
+        rules,
+        b"default on nopass ~* +@all"
+            | b"default on nopass ~* &* +@all"
+            | b"default on nopass sanitize-payload ~* &* +@all"
+    )
+}
+
+const WITHOUT_EFFECT: &str = "
+    acl-pubsub-default acllog-max-len active-defrag-cycle-max active-defrag-cycle-min
+    active-defrag-cycle-us active-defrag-ignore-bytes active-defrag-max-scan-fields
+    active-defrag-threshold-lower active-defrag-threshold-upper active-expire-effort
+    activedefrag activerehashing always-show-logo aof-disable-auto-gc aof-load-broken
+    aof-load-broken-max-size aof-load-corrupt-tail-max-size aof-load-truncated
+    aof-rewrite-cpulist aof-rewrite-incremental-fsync aof-timestamp-enabled aof-use-rdb-preamble
+    aof_rewrite_cpulist appenddirname appendfilename auto-failover-on-shutdown availability-zone
+    bgsave-cpulist bgsave_cpulist bind-source-addr bio-cpulist bio_cpulist busy-reply-threshold
+    client-default-resp cluster-allow-pubsubshard-when-down cluster-allow-reads-when-down
+    cluster-allow-replica-migration cluster-announce-bus-port cluster-announce-client-ipv4
+    cluster-announce-client-ipv6 cluster-announce-hostname cluster-announce-human-nodename
+    cluster-announce-ip cluster-announce-port cluster-announce-tls-port cluster-blacklist-ttl
+    cluster-compatibility-sample-ratio cluster-config-file cluster-link-sendbuf-limit
+    cluster-migration-barrier cluster-node-timeout cluster-port cluster-preferred-endpoint-type
+    cluster-replica-no-failover cluster-replica-validity-factor cluster-require-full-coverage
+    cluster-slave-no-failover cluster-slave-validity-factor cluster-slot-stats-enabled
+    commandlog-execution-slower-than commandlog-large-reply-max-len
+    commandlog-large-request-max-len commandlog-reply-larger-than commandlog-request-larger-than
+    commandlog-slow-execution-max-len crash-log-enabled crash-memcheck-enabled daemonize
+    debug-context disable-thp dual-channel-replication-enabled dynamic-hz enable-debug-assert
+    enable-debug-command enable-module-command enable-protected-configs events-per-io-thread
+    extended-redis-compatibility gopher-enabled hash-max-listpack-entries
+    hash-max-listpack-value hash-max-ziplist-entries hash-max-ziplist-value hash-seed
+    hide-user-data-from-log hll-sparse-max-bytes hz ignore-warnings import-mode io-threads
+    io-threads-do-reads jemalloc-bg-thread key-load-delay key-memory-histograms
+    latency-monitor-threshold latency-tracking latency-tracking-info-percentiles
+    lazyfree-lazy-eviction lazyfree-lazy-expire lazyfree-lazy-server-del lazyfree-lazy-user-del
+    lazyfree-lazy-user-flush lfu-decay-time lfu-log-factor list-compress-depth
+    list-max-listpack-size list-max-ziplist-entries list-max-ziplist-size list-max-ziplist-value
+    loading-process-events-interval-bytes locale-collate log-format log-timestamp-format logfile
+    lookahead lua-enable-deprecated-api lua-enable-insecure-api lua-replicate-commands
+    lua-time-limit masterauth masteruser max-new-connections-per-cycle
+    max-new-tls-connections-per-cycle maxmemory-clients maxmemory-eviction-tenacity
+    maxmemory-samples min-io-threads-avoid-copy-reply min-replicas-max-lag min-slaves-max-lag
+    min-string-size-avoid-copy-reply min-string-size-avoid-copy-reply-threaded mptcp
+    no-appendfsync-on-rewrite notify-keyspace-events oom-score-adj oom-score-adj-values pidfile
+    prefetch-batch-max-size primaryauth primaryuser proc-title-template
+    propagation-error-behavior rdb-del-sync-files rdb-key-save-delay rdb-save-incremental-fsync
+    rdb-version-check rdbchecksum rdbcompression rdma-bind rdma-completion-vector rdma-port
+    rdma-rx-size repl-backlog-size repl-backlog-ttl repl-disable-tcp-nodelay repl-diskless-load
+    repl-diskless-sync repl-diskless-sync-delay repl-diskless-sync-max-replicas repl-mptcp
+    repl-ping-replica-period repl-ping-slave-period repl-rdb-channel repl-timeout
+    replica-announce-ip replica-announce-port replica-announced replica-full-sync-buffer-limit
+    replica-ignore-disk-write-errors replica-ignore-maxmemory replica-lazy-flush
+    replica-priority replica-read-only replica-serve-stale-data req-res-logfile
+    sanitize-dump-payload server-cpulist server_cpulist set-max-intset-entries
+    set-max-listpack-entries set-max-listpack-value set-proc-title shutdown-on-sigint
+    shutdown-on-sigterm shutdown-timeout slave-announce-ip slave-announce-port
+    slave-ignore-maxmemory slave-lazy-flush slave-priority slave-read-only
+    slave-serve-stale-data slot-migration-max-failover-repl-bytes socket-mark-id
+    stop-writes-on-bgsave-error stream-idmp-duration stream-idmp-maxsize stream-node-max-bytes
+    stream-node-max-entries supervised syslog-enabled syslog-facility syslog-ident
+    tls-auto-reload-interval tls-client-cert-file tls-client-key-file tls-client-key-file-pass
+    tls-cluster tls-dh-params-file tls-replication tls-session-cache-size
+    tls-session-cache-timeout tracking-table-max-keys use-exit-on-panic
+    vset-force-single-threaded-execution watchdog-period zset-max-listpack-entries
+    zset-max-listpack-value zset-max-ziplist-entries zset-max-ziplist-value
+";

@@ -1,0 +1,226 @@
+//! Values with a structure of their own, each beside its written form.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use super::words::{self, Keywords, Parsed, Rejection};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BindAddress {
+    pub ip: IpAddr,
+    /// The server starts even if the machine lacks this address.
+    pub optional: bool,
+}
+
+impl BindAddress {
+    pub(super) fn parse_list(value: &[u8]) -> Parsed<Vec<Self>> {
+        let mut addresses: Vec<Self> = Vec::new();
+        for word in words::split(value) {
+            let after_dash = word.strip_prefix(b"-");
+            let ip = parse_ip(after_dash.unwrap_or(word))?;
+            let optional = after_dash.is_some();
+            match addresses.iter_mut().find(|known| known.ip == ip) {
+                Some(known) => known.optional &= optional,
+                None => addresses.push(Self { ip, optional }),
+            }
+        }
+        if addresses.is_empty() {
+            return Err("an address is needed; 'port 0' turns TCP off".into());
+        }
+        Ok(addresses)
+    }
+}
+
+impl fmt::Display for BindAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let dash = if self.optional { "-" } else { "" };
+        match self.ip {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => write!(f, "{dash}*"),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => write!(f, "{dash}::*"),
+            ip => write!(f, "{dash}{ip}"),
+        }
+    }
+}
+
+pub(super) fn parse_ip(word: &[u8]) -> Parsed<IpAddr> {
+    match word.to_ascii_lowercase().as_slice() {
+        b"*" => Ok(Ipv4Addr::UNSPECIFIED.into()),
+        b"::*" => Ok(Ipv6Addr::UNSPECIFIED.into()),
+        b"localhost" => Ok(Ipv4Addr::LOCALHOST.into()),
+        _ => Ok(words::from_text(word)
+            .ok_or("each address must be an IP address, '*', '::*' or 'localhost'")?),
+    }
+}
+
+/// Save a dump once `seconds` have passed with at least `changes` changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SavePoint {
+    pub seconds: u64,
+    pub changes: u64,
+}
+
+impl SavePoint {
+    pub(super) fn parse_list(value: &[u8]) -> Parsed<Vec<Self>> {
+        let parse_pair = |pair: &[&[u8]]| {
+            let number = |index: usize, min: u64| {
+                words::integer(pair.get(index)?, min..=i64::MAX as u64).ok()
+            };
+            Some(Self {
+                seconds: number(0, 1)?,
+                changes: number(1, 0)?,
+            })
+        };
+        let points: Option<_> = words::split(value).chunks(2).map(parse_pair).collect();
+        Ok(points.ok_or("Invalid save parameters")?)
+    }
+}
+
+impl fmt::Display for SavePoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.seconds, self.changes)
+    }
+}
+
+/// When the log is synced to the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fsync {
+    Always,
+    EverySec,
+    No,
+}
+
+impl Fsync {
+    pub(super) const KEYWORDS: &Keywords<Self> = &[
+        ("everysec", Self::EverySec),
+        ("always", Self::Always),
+        ("no", Self::No),
+    ];
+}
+
+/// Bounds on the bytes that a client has not read yet; 0 turns a bound off.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct OutputLimit {
+    pub hard: usize,
+    pub soft: usize,
+    pub soft_seconds: u64,
+}
+
+impl OutputLimit {
+    /// Checks every `class hard soft seconds` group, and takes that of the `normal` class.
+    pub(super) fn updated(mut self, value: &[u8]) -> Parsed<Self> {
+        const IS_NORMAL: &Keywords<bool> = &[
+            ("normal", true),
+            ("replica", false),
+            ("slave", false),
+            ("pubsub", false),
+        ];
+        let words = words::split(value);
+        let (groups @ [_, ..], []) = words.as_chunks() else {
+            return Err("Wrong number of arguments in buffer limit configuration.".into());
+        };
+        let bad_number = |_: Rejection| "Error in hard, soft or soft_seconds setting in buffer limit configuration.";
+        for [class, hard, soft, seconds] in groups {
+            let is_normal = words::keyword(class, IS_NORMAL)
+                .map_err(|_| "Invalid client class specified in buffer limit configuration.")?;
+            let limit = Self {
+                hard: words::size(hard, 0..=usize::MAX).map_err(bad_number)?,
+                soft: words::size(soft, 0..=usize::MAX).map_err(bad_number)?,
+                soft_seconds: words::integer(seconds, 0..=i32::MAX as u64).map_err(bad_number)?,
+            };
+            if is_normal {
+                self = limit;
+            }
+        }
+        Ok(self)
+    }
+
+    pub(super) fn names_other_classes(value: &[u8]) -> bool {
+        let words = words::split(value);
+        let mut classes = words.iter().step_by(4);
+        classes.any(|class| !class.eq_ignore_ascii_case(b"normal"))
+    }
+}
+
+impl fmt::Display for OutputLimit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // Tools that read this setting expect all three classes.
+        write!(
+            f,
+            "normal {} {} {} slave 0 0 0 pubsub 0 0 0",
+            self.hard, self.soft, self.soft_seconds
+        )
+    }
+}
+
+/// A password, which `Debug` hides. Check logins in constant time, not with `==`.
+#[derive(Clone, PartialEq)]
+pub struct Password(Box<[u8]>);
+
+impl Password {
+    /// The empty password is no password.
+    pub(super) fn new(bytes: &[u8]) -> Option<Self> {
+        (!bytes.is_empty()).then(|| Self(bytes.into()))
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Password {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Password(hidden)")
+    }
+}
+
+/// Whether a TLS client must present a certificate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClientAuth {
+    Required,
+    Optional,
+    Off,
+}
+
+impl ClientAuth {
+    pub(super) const KEYWORDS: &Keywords<Self> = &[
+        ("no", Self::Off),
+        ("yes", Self::Required),
+        ("optional", Self::Optional),
+    ];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TlsVersion {
+    V1_2,
+    V1_3,
+}
+
+impl TlsVersion {
+    /// Older versions may be listed beside a current one, but are never offered.
+    pub(super) fn parse_list(value: &[u8]) -> Parsed<Vec<Self>> {
+        const KEYWORDS: &Keywords<Option<TlsVersion>> = &[
+            ("TLSv1", None),
+            ("TLSv1.1", None),
+            ("TLSv1.2", Some(TlsVersion::V1_2)),
+            ("TLSv1.3", Some(TlsVersion::V1_3)),
+        ];
+        let names = words::split(value);
+        let mut versions = Vec::new();
+        for name in &names {
+            versions.extend(words::keyword(name, KEYWORDS)?);
+        }
+        if versions.is_empty() && !names.is_empty() {
+            return Err("only TLSv1.2 and TLSv1.3 are implemented".into());
+        }
+        Ok(versions)
+    }
+}
+
+impl fmt::Display for TlsVersion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::V1_2 => "TLSv1.2",
+            Self::V1_3 => "TLSv1.3",
+        })
+    }
+}
