@@ -1,0 +1,216 @@
+# In each test the alert must fire for the instance `bad` and for no other.
+rule_files:
+  - zshard.rules.yml
+evaluation_interval: 1m
+
+tests:
+  - name: ZshardDown
+    interval: 1m
+    input_series:
+      - {series: 'up{instance="bad",job="zshard"}', values: 1 1 0x40}
+      - {series: 'up{instance="blip",job="zshard"}', values: 1 0 1x40}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: ZshardDown, exp_alerts: []}
+      - eval_time: 20m
+        alertname: ZshardDown
+        exp_alerts:
+          - exp_labels: {instance: bad, job: zshard, severity: critical}
+            exp_annotations:
+              summary: zshard does not answer scrapes
+              description: Check that the process runs and that its metrics port is reachable.
+
+  - name: ZshardRestarting
+    interval: 1m
+    input_series:
+      - {series: 'zshard_start_time_seconds{instance="bad"}', values: 0+60x3 180x40}
+      - {series: 'zshard_start_time_seconds{instance="once"}', values: 0 60x40}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: ZshardRestarting
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: zshard has restarted three times in 30 minutes
+              description: Look for a panic in its log and for out-of-memory kills in the kernel's.
+
+  - name: ZshardStillLoading
+    interval: 1m
+    input_series:
+      - {series: 'zshard_loading{instance="bad"}', values: 1x40}
+      - {series: 'zshard_loading{instance="good"}', values: 1x10 0x30}
+    alert_rule_test:
+      - {eval_time: 14m, alertname: ZshardStillLoading, exp_alerts: []}
+      - eval_time: 20m
+        alertname: ZshardStillLoading
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: zshard has been loading for 15 minutes
+              description: Clients get LOADING errors until it ends. The log shows its progress.
+
+  - name: ZshardCommandErrors
+    interval: 1m
+    input_series:
+      - {series: 'zshard_commands_total{instance="bad",command="zadd"}', values: 0+1000x40}
+      - {series: 'zshard_command_errors_total{instance="bad",command="zadd"}', values: 0+100x40}
+      - {series: 'zshard_commands_total{instance="good",command="zadd"}', values: 0+1000x40}
+      - {series: 'zshard_command_errors_total{instance="good",command="zadd"}', values: 0+10x40}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: ZshardCommandErrors, exp_alerts: []}
+      - eval_time: 20m
+        alertname: ZshardCommandErrors
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: Over 5% of commands fail
+              description: The dashboard's Errors panel names the commands.
+
+  - name: ZshardMemoryNearLimit
+    interval: 1m
+    input_series:
+      - {series: 'zshard_memory_used_bytes{instance="bad"}', values: 95x40}
+      - {series: 'zshard_memory_max_bytes{instance="bad"}', values: 100x40}
+      - {series: 'zshard_memory_used_bytes{instance="unlimited"}', values: 95x40}
+      - {series: 'zshard_memory_max_bytes{instance="unlimited"}', values: 0x40}
+      - {series: 'zshard_memory_used_bytes{instance="good"}', values: 80x40}
+      - {series: 'zshard_memory_max_bytes{instance="good"}', values: 100x40}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: ZshardMemoryNearLimit, exp_alerts: []}
+      - eval_time: 20m
+        alertname: ZshardMemoryNearLimit
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: Memory use is over 90% of maxmemory
+              description: At the limit, writes that add data are refused. Remove data or raise maxmemory.
+
+  - name: ZshardClientsNearLimit
+    interval: 1m
+    input_series:
+      - {series: 'zshard_connected_clients{instance="bad"}', values: 95x40}
+      - {series: 'zshard_max_clients{instance="bad"}', values: 100x40}
+      - {series: 'zshard_connected_clients{instance="good"}', values: 80x40}
+      - {series: 'zshard_max_clients{instance="good"}', values: 100x40}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: ZshardClientsNearLimit, exp_alerts: []}
+      - eval_time: 20m
+        alertname: ZshardClientsNearLimit
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: Over 90% of maxclients are connected
+              description: Look for a client that leaks connections, or raise maxclients.
+
+  - name: ZshardRefusingConnections
+    interval: 1m
+    input_series:
+      - {series: 'zshard_refused_connections_total{instance="bad"}', values: 0+1x40}
+      - {series: 'zshard_refused_connections_total{instance="good"}', values: 0 3x40}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: ZshardRefusingConnections
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: zshard is refusing connections
+              description: Compare the connected clients with maxclients and with the limit on open files.
+
+  - name: ZshardShardSaturated
+    interval: 1m
+    input_series:
+      - {series: 'zshard_shard_busy_seconds_total{instance="bad",shard="0"}', values: 0+57x40}
+      - {series: 'zshard_shard_busy_seconds_total{instance="good",shard="0"}', values: 0+30x40}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: ZshardShardSaturated, exp_alerts: []}
+      - eval_time: 20m
+        alertname: ZshardShardSaturated
+        exp_alerts:
+          - exp_labels: {instance: bad, shard: "0", severity: warning}
+            exp_annotations:
+              summary: A shard is busy over 90% of the time
+              description: If the other shards are idle, one key or hash tag takes most of the work.
+
+  - name: ZshardQueueSlow
+    interval: 1m
+    input_series:
+      - {series: 'zshard_shard_queue_wait_seconds_bucket{instance="bad",shard="0",le="0.01"}', values: 0+50x40}
+      - {series: 'zshard_shard_queue_wait_seconds_bucket{instance="bad",shard="0",le="0.1"}', values: 0+100x40}
+      - {series: 'zshard_shard_queue_wait_seconds_bucket{instance="bad",shard="0",le="+Inf"}', values: 0+100x40}
+      - {series: 'zshard_shard_queue_wait_seconds_bucket{instance="good",shard="0",le="0.01"}', values: 0+100x40}
+      - {series: 'zshard_shard_queue_wait_seconds_bucket{instance="good",shard="0",le="0.1"}', values: 0+100x40}
+      - {series: 'zshard_shard_queue_wait_seconds_bucket{instance="good",shard="0",le="+Inf"}', values: 0+100x40}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: ZshardQueueSlow, exp_alerts: []}
+      - eval_time: 20m
+        alertname: ZshardQueueSlow
+        exp_alerts:
+          - exp_labels: {instance: bad, shard: "0", severity: warning}
+            exp_annotations:
+              summary: The p99 wait in a shard's queue is over 50 ms
+              description: SLOWLOG GET shows the commands that take long.
+
+  - name: ZshardLogUnhealthy
+    interval: 1m
+    input_series:
+      - {series: 'zshard_log_healthy{instance="bad"}', values: 1 0x40}
+      - {series: 'zshard_log_enabled{instance="bad"}', values: 1x40}
+      - {series: 'zshard_log_healthy{instance="log-off"}', values: 0x40}
+      - {series: 'zshard_log_enabled{instance="log-off"}', values: 0x40}
+      - {series: 'zshard_log_healthy{instance="good"}', values: 1x40}
+      - {series: 'zshard_log_enabled{instance="good"}', values: 1x40}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: ZshardLogUnhealthy, exp_alerts: []}
+      - eval_time: 20m
+        alertname: ZshardLogUnhealthy
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical}
+            exp_annotations:
+              summary: zshard cannot write its log and refuses writes
+              description: Free space on the disk or repair it. Reads go on meanwhile.
+
+  - name: ZshardLogSyncSlow
+    interval: 1m
+    input_series:
+      - {series: 'zshard_log_sync_duration_seconds_bucket{instance="bad",le="0.1"}', values: 0+30x40}
+      - {series: 'zshard_log_sync_duration_seconds_bucket{instance="bad",le="1"}', values: 0+60x40}
+      - {series: 'zshard_log_sync_duration_seconds_bucket{instance="bad",le="+Inf"}', values: 0+60x40}
+      - {series: 'zshard_log_sync_duration_seconds_bucket{instance="good",le="0.1"}', values: 0+60x40}
+      - {series: 'zshard_log_sync_duration_seconds_bucket{instance="good",le="1"}', values: 0+60x40}
+      - {series: 'zshard_log_sync_duration_seconds_bucket{instance="good",le="+Inf"}', values: 0+60x40}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: ZshardLogSyncSlow, exp_alerts: []}
+      - eval_time: 20m
+        alertname: ZshardLogSyncSlow
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: The p99 sync of the log takes over 0.5 s
+              description: With appendfsync always, writes wait for it. With everysec, a power cut loses more.
+
+  - name: ZshardCompactionFailing
+    interval: 1m
+    input_series:
+      - {series: 'zshard_compaction_failures_total{instance="bad"}', values: 0x15 1x25}
+      - {series: 'zshard_compaction_failures_total{instance="good"}', values: 0 1x40}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: ZshardCompactionFailing
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: Compacting the log failed
+              description: The log grows until a compaction succeeds. Check the disk's free space.
+
+  - name: ZshardSaveFailing
+    interval: 1m
+    input_series:
+      - {series: 'zshard_save_failures_total{instance="bad"}', values: 0x15 1x25}
+      - {series: 'zshard_save_failures_total{instance="good"}', values: 0 1x40}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: ZshardSaveFailing
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: Saving the dump failed
+              description: The dump on disk is out of date. Check the disk's free space and permissions.
