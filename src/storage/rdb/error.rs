@@ -1,0 +1,38 @@
+//! Why a dump cannot be read.
+
+use std::io;
+
+/// `Display` says what is wrong, and leaves the offset to the caller.
+#[derive(Debug, thiserror::Error)]
+#[error("{problem}")]
+pub struct Error {
+    /// Where reading stopped. Damage that only the checksum reveals lies somewhere before.
+    pub offset: u64,
+    pub(super) problem: Problem,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Problem {
+    #[error("{0}")]
+    Io(io::Error),
+    #[error("not an RDB file")]
+    NotRdb,
+    #[error("RDB version {0} is not supported")]
+    Version(u16),
+    #[error("the file ends too early")]
+    Truncated,
+    #[error("a length of {0} reaches past the end of the file")]
+    TooLong(u64),
+    #[error("malformed {0}")]
+    Malformed(&'static str),
+    #[error("a score is not a number")]
+    NotANumber,
+    #[error("unknown record type {0}: the file is damaged, or uses a feature of a newer server")]
+    UnknownType(u8),
+    #[error("the dump was saved during a slot migration, so some slots are incomplete")]
+    SlotImport,
+    #[error("the checksum does not match the contents")]
+    Checksum,
+    #[error("data follows the end marker")]
+    TrailingData,
+}

@@ -1,0 +1,21 @@
+//! Redis's dump format, as a stream of items in and out. It knows nothing of the keyspace.
+//!
+//! The checksum comes last, so an item is only known to be sound once the reader has reached
+//! the end. Until then no length is trusted: memory grows with the bytes actually read.
+
+mod error;
+mod format;
+mod input;
+mod lzf;
+mod members;
+mod packed;
+mod reader;
+mod skip;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+pub use error::Error;
+pub use members::Members;
+pub use reader::{Item, Payload, Reader};
+pub use writer::Writer;

@@ -1,0 +1,217 @@
+//! Reads a dump one record at a time.
+
+use std::io::Read;
+
+use super::error::{Error, Problem};
+use super::format::{Dialect, kind, opcode};
+use super::input::Input;
+use super::members::{Members, parse_score};
+use super::packed::{self, List};
+use super::skip;
+
+#[derive(Debug, PartialEq)]
+pub enum Item {
+    Aux {
+        name: Vec<u8>,
+        value: Vec<u8>,
+    },
+    Key {
+        db: u64,
+        name: Vec<u8>,
+        expires_at_ms: Option<i64>,
+        payload: Payload,
+    },
+    /// A library of Lua functions, stepped over.
+    Function,
+}
+
+/// A key's value. Sets and sorted sets are never empty: as in Redis, such keys are left out.
+#[derive(Debug, PartialEq)]
+pub enum Payload {
+    String(Vec<u8>),
+    Set(Members),
+    SortedSet(Members),
+    /// Stepped over: a "hash", "list", "stream" or "module".
+    Unsupported(&'static str),
+}
+
+pub struct Reader<R: Read> {
+    input: Input<R>,
+    dialect: Dialect,
+    db: u64,
+    /// Applies to the next key.
+    expires_at_ms: Option<i64>,
+    ended: bool,
+}
+
+impl<R: Read> Reader<R> {
+    /// Reads the header. `len_bytes` is the size of the file; `input` needs no buffer.
+    pub fn new(input: R, len_bytes: u64) -> Result<Self, Error> {
+        let mut input = Input::new(input, len_bytes);
+        let dialect = input
+            .array()
+            .and_then(parse_header)
+            .map_err(|problem| Error { offset: 0, problem })?;
+        Ok(Self {
+            input,
+            dialect,
+            db: 0,
+            expires_at_ms: None,
+            ended: false,
+        })
+    }
+
+    /// The next item, or `None` once the end has been reached and its checksum verified.
+    pub fn next_item(&mut self) -> Result<Option<Item>, Error> {
+        while !self.ended {
+            match self.record() {
+                Ok(None) => {}
+                Ok(item) => return Ok(item),
+                Err(problem) => {
+                    let offset = self.offset();
+                    return Err(Error { offset, problem });
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The bytes consumed so far.
+    pub fn offset(&self) -> u64 {
+        self.input.offset()
+    }
+
+    /// Reads one record; not every record is an item.
+    fn record(&mut self) -> Result<Option<Item>, Problem> {
+        let input = &mut self.input;
+        match input.byte()? {
+            opcode::AUX => {
+                let (name, value) = (input.string()?, input.string()?);
+                return Ok(Some(Item::Aux { name, value }));
+            }
+            opcode::FUNCTION => return input.skip_string().map(|()| Some(Item::Function)),
+            opcode::SELECT_DB => self.db = input.number()?,
+            opcode::EXPIRY_MS => self.expires_at_ms = Some(i64::from_le_bytes(input.array()?)),
+            opcode::EXPIRY_SECONDS => {
+                self.expires_at_ms = Some(i64::from(i32::from_le_bytes(input.array()?)) * 1000);
+            }
+            opcode::VALKEY_SLOT_IMPORT if self.dialect == Dialect::Valkey => {
+                return Err(Problem::SlotImport);
+            }
+            opcode::END => self.verify_end()?,
+            code => match skip::hint_layout(code, self.dialect) {
+                Some(layout) => skip::fields(input, layout)?,
+                None => return self.key(code),
+            },
+        }
+        Ok(None)
+    }
+
+    fn verify_end(&mut self) -> Result<(), Problem> {
+        let computed = self.input.checksum();
+        match u64::from_le_bytes(self.input.array()?) {
+            stored if stored == computed => {}
+            // Zero means `rdbchecksum no`, but in mid-file it is damage that looks like an end.
+            0 if self.input.bytes_left() == 0 => {}
+            0 => return Err(Problem::TrailingData),
+            _ => return Err(Problem::Checksum),
+        }
+        self.ended = true;
+        Ok(())
+    }
+
+    fn key(&mut self, code: u8) -> Result<Option<Item>, Problem> {
+        let input = &mut self.input;
+        let (name, payload) = match value_reader(code) {
+            Some(read_value) => (input.string()?, read_value(input)?),
+            None => {
+                let (type_name, parts) =
+                    skip::value_layout(code, self.dialect).ok_or(Problem::UnknownType(code))?;
+                let name = input.string()?;
+                parts
+                    .iter()
+                    .try_for_each(|part| skip::fields(input, part))?;
+                (name, Payload::Unsupported(type_name))
+            }
+        };
+        let expires_at_ms = self.expires_at_ms.take();
+        Ok(match payload {
+            Payload::Set(members) | Payload::SortedSet(members) if members.is_empty() => None,
+            payload => Some(Item::Key {
+                db: self.db,
+                name,
+                expires_at_ms,
+                payload,
+            }),
+        })
+    }
+}
+
+/// New versions only add record types, so they are read up to the first unknown record.
+fn parse_header(header: [u8; 9]) -> Result<Dialect, Problem> {
+    const OLDEST_VERSION: u16 = 6;
+    let (dialect, digits) = match (
+        header.strip_prefix(b"REDIS"),
+        header.strip_prefix(b"VALKEY"),
+    ) {
+        (Some(digits), _) => (Dialect::Redis, digits),
+        (_, Some(digits)) => (Dialect::Valkey, digits),
+        _ => return Err(Problem::NotRdb),
+    };
+    match str::from_utf8(digits).map(str::parse) {
+        Ok(Ok(OLDEST_VERSION..)) => Ok(dialect),
+        Ok(Ok(version)) => Err(Problem::Version(version)),
+        _ => Err(Problem::NotRdb),
+    }
+}
+
+type ValueReader<R> = fn(&mut Input<R>) -> Result<Payload, Problem>;
+
+/// `None` for a type that zshard does not store.
+fn value_reader<R: Read>(code: u8) -> Option<ValueReader<R>> {
+    use Payload::{Set, SortedSet};
+    Some(match code {
+        kind::STRING => |input| input.string().map(Payload::String),
+        kind::SET => |input| members(input, |_, _| Ok(())).map(Set),
+        kind::SET_LISTPACK => |input| List::Listpack.set(&input.string()?).map(Set),
+        kind::SET_INTSET => |input| {
+            let members = packed::intset(&input.string()?);
+            members.map(Set).ok_or(Problem::Malformed("intset"))
+        },
+        kind::ZSET_BINARY => |input| members(input, binary_score).map(SortedSet),
+        kind::ZSET_TEXT => |input| members(input, text_score).map(SortedSet),
+        kind::ZSET_LISTPACK => |input| List::Listpack.sorted_set(&input.string()?).map(SortedSet),
+        kind::ZSET_ZIPLIST => |input| List::Ziplist.sorted_set(&input.string()?).map(SortedSet),
+        _ => return None,
+    })
+}
+
+fn members<R: Read>(
+    input: &mut Input<R>,
+    read_score: impl Fn(&mut Input<R>, &mut Members) -> Result<(), Problem>,
+) -> Result<Members, Problem> {
+    let count = input.count()?;
+    let mut members = Members::expecting(count);
+    for _ in 0..count {
+        members.push_with(|out| input.append_string(out))?;
+        read_score(input, &mut members)?;
+    }
+    Ok(members)
+}
+
+fn binary_score<R: Read>(input: &mut Input<R>, members: &mut Members) -> Result<(), Problem> {
+    members.push_score(f64::from_le_bytes(input.array()?))
+}
+
+fn text_score<R: Read>(input: &mut Input<R>, members: &mut Members) -> Result<(), Problem> {
+    members.push_score(match input.byte()? {
+        253 => f64::NAN,
+        254 => f64::INFINITY,
+        255 => f64::NEG_INFINITY,
+        len => {
+            let mut text = arrayvec::ArrayVec::<u8, 256>::new();
+            input.pieces(len.into(), |piece| text.extend(piece.iter().copied()))?;
+            parse_score(&text)?
+        }
+    })
+}

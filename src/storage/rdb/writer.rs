@@ -1,0 +1,158 @@
+//! Writes RDB version 9, in the plain encodings that every Redis since 5.0 and Valkey load.
+
+use std::io::{self, Write};
+
+use super::format::{BUFFER_BYTES, Checksum, kind, length, new_checksum, opcode};
+
+/// The dump is incomplete until `finish`, and unusable after any error.
+pub struct Writer<W: Write> {
+    out: W,
+    buffer: Vec<u8>,
+    /// Of the bytes already handed to `out`.
+    checksum: Checksum,
+}
+
+impl<W: Write> Writer<W> {
+    /// Starts a dump, in database 0. `out` needs no buffer.
+    pub fn new(out: W) -> io::Result<Self> {
+        let mut writer = Self {
+            out,
+            buffer: Vec::with_capacity(BUFFER_BYTES),
+            checksum: new_checksum(),
+        };
+        writer.put(b"REDIS0009")?;
+        Ok(writer)
+    }
+
+    /// A field that other servers ignore unless they know its name. It may come between keys.
+    pub fn aux(&mut self, name: &[u8], value: &[u8]) -> io::Result<()> {
+        self.put(&[opcode::AUX])?;
+        self.put_string(name)?;
+        self.put_string(value)
+    }
+
+    pub fn select_db(&mut self, db: u64) -> io::Result<()> {
+        self.put(&[opcode::SELECT_DB])?;
+        self.put_number(db)
+    }
+
+    pub fn string(
+        &mut self,
+        name: &[u8],
+        expires_at_ms: Option<u64>,
+        value: &[u8],
+    ) -> io::Result<()> {
+        self.put_key(kind::STRING, name, expires_at_ms)?;
+        self.put_string(value)
+    }
+
+    /// Fails unless `members` yields exactly `len`.
+    pub fn set<'a>(
+        &mut self,
+        name: &[u8],
+        expires_at_ms: Option<u64>,
+        len: usize,
+        members: impl Iterator<Item = &'a [u8]>,
+    ) -> io::Result<()> {
+        self.put_key(kind::SET, name, expires_at_ms)?;
+        self.put_members(len, members, Self::put_string)
+    }
+
+    /// Fails unless `members` yields exactly `len`, with no NaN.
+    pub fn sorted_set<'a>(
+        &mut self,
+        name: &[u8],
+        expires_at_ms: Option<u64>,
+        len: usize,
+        members: impl Iterator<Item = (&'a [u8], f64)>,
+    ) -> io::Result<()> {
+        self.put_key(kind::ZSET_BINARY, name, expires_at_ms)?;
+        self.put_members(len, members, |writer, (member, score)| {
+            if score.is_nan() {
+                return Err(invalid("a score is not a number"));
+            }
+            writer.put_string(member)?;
+            writer.put(&score.to_le_bytes())
+        })
+    }
+
+    /// Ends the dump and flushes it. Syncing is up to the caller.
+    pub fn finish(mut self) -> io::Result<W> {
+        self.put(&[opcode::END])?;
+        self.checksum.update(&self.buffer);
+        self.buffer.extend(self.checksum.finalize().to_le_bytes());
+        self.out.write_all(&self.buffer)?;
+        self.out.flush()?;
+        Ok(self.out)
+    }
+
+    fn put_key(&mut self, kind: u8, name: &[u8], expires_at_ms: Option<u64>) -> io::Result<()> {
+        if let Some(time_ms) = expires_at_ms {
+            self.put(&[opcode::EXPIRY_MS])?;
+            self.put(&i64::try_from(time_ms).unwrap_or(i64::MAX).to_le_bytes())?;
+        }
+        self.put(&[kind])?;
+        self.put_string(name)
+    }
+
+    fn put_members<T>(
+        &mut self,
+        len: usize,
+        members: impl Iterator<Item = T>,
+        put_member: impl Fn(&mut Self, T) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.put_number(len as u64)?;
+        let mut count = 0;
+        for member in members {
+            put_member(self, member)?;
+            count += 1;
+        }
+        if count != len {
+            return Err(invalid("a key's members do not match its length"));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn put_string(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.put_number(bytes.len() as u64)?;
+        self.put(bytes)
+    }
+
+    #[inline]
+    fn put_number(&mut self, number: u64) -> io::Result<()> {
+        let bytes = number.to_be_bytes();
+        let (first, rest) = match number {
+            ..0x40 => return self.put(&bytes[7..]),
+            0x40..0x4000 => (length::BITS_14 | bytes[6], &bytes[7..]),
+            0x4000..=0xFFFF_FFFF => (length::BITS_32, &bytes[4..]),
+            _ => (length::BITS_64, &bytes[..]),
+        };
+        self.put(&[first])?;
+        self.put(rest)
+    }
+
+    #[inline]
+    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if self.buffer.len() + bytes.len() > BUFFER_BYTES {
+            return self.write_through(bytes);
+        }
+        self.buffer.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    /// Hands over the buffer and then `bytes`, so that a large value is never copied.
+    #[cold]
+    fn write_through(&mut self, bytes: &[u8]) -> io::Result<()> {
+        for part in [&self.buffer, bytes] {
+            self.checksum.update(part);
+            self.out.write_all(part)?;
+        }
+        self.buffer.clear();
+        Ok(())
+    }
+}
+
+fn invalid(message: &'static str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, message)
+}
