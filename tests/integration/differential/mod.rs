@@ -1,0 +1,175 @@
+//! Seeded random command streams must get the same replies from zshard and from a real Redis.
+//!
+//! `ZSHARD_TEST_PEER` names another server to compare with, and `ZSHARD_TEST_SEEDS` sets how
+//! many streams to run. From version 7.2 on, the peer gets no allowance for its age.
+
+mod grammar;
+
+use std::mem::discriminant;
+use std::{env, mem};
+
+use fastrand::Rng;
+
+use crate::support::{Client, Reply, Setup, encode};
+use grammar::{Args, Grammar, args};
+
+const BATCHES: usize = 250;
+
+struct Comparison {
+    ours: Client,
+    theirs: Client,
+    /// Redis 7.0 prints scores with 17 digits, and lacks `ZRANK … WITHSCORE`.
+    peer_is_old: bool,
+    queued: Vec<Args>,
+}
+
+impl Comparison {
+    /// Sends the batch to both servers, and describes each reply on which they differ.
+    fn run(&mut self, mut batch: Vec<Args>) -> Vec<String> {
+        if self.peer_is_old {
+            batch.retain(|command| !old_peer_differs(command));
+        }
+        let requests: Vec<u8> = batch.iter().flat_map(|command| encode(command)).collect();
+        self.ours.write(&requests);
+        self.theirs.write(&requests);
+        let mut faults = Vec::new();
+        for command in batch {
+            let (ours, theirs) = (self.ours.read(), self.theirs.read());
+            let mut results = vec![(command.clone(), ours.clone(), theirs.clone())];
+            match (command[0].as_str(), ours, theirs) {
+                ("MULTI", ..) => self.queued.clear(),
+                ("EXEC", Reply::Array(ours), Reply::Array(theirs))
+                    if ours.len() == theirs.len() =>
+                {
+                    let each = mem::take(&mut self.queued)
+                        .into_iter()
+                        .zip(ours)
+                        .zip(theirs);
+                    results = each.map(|((c, ours), theirs)| (c, ours, theirs)).collect();
+                }
+                (.., Reply::Simple(text)) if text == "QUEUED" => self.queued.push(command),
+                _ => {}
+            }
+            for (command, ours, theirs) in results {
+                if !self.agree(&command[0], &ours, &theirs) {
+                    faults.push(format!("{command:?}\n  zshard {ours}\n  peer   {theirs}"));
+                }
+            }
+        }
+        faults
+    }
+
+    fn agree(&self, name: &str, ours: &Reply, theirs: &Reply) -> bool {
+        if discriminant(ours) != discriminant(theirs) {
+            return false;
+        }
+        match (name, ours) {
+            ("SMEMBERS" | "SDIFF" | "SINTER" | "SUNION" | "KEYS", _) => {
+                ours.clone().sorted() == theirs.clone().sorted()
+            }
+            // Which members come is the subject of the tests of random picks and of scans.
+            ("SPOP" | "SRANDMEMBER" | "ZRANDMEMBER" | "RANDOMKEY", Reply::Bulk(_)) => true,
+            (
+                "SPOP" | "SRANDMEMBER" | "ZRANDMEMBER" | "SCAN" | "SSCAN" | "ZSCAN",
+                Reply::Array(items) | Reply::Set(items),
+            ) => items.len() == theirs.items().len(),
+            // The servers read their clocks at different moments.
+            ("TTL" | "EXPIRETIME", &Reply::Int(time @ 1..)) => time.abs_diff(theirs.int()) <= 60,
+            ("PTTL" | "PEXPIRETIME", &Reply::Int(time @ 1..)) => {
+                time.abs_diff(theirs.int()) <= 60_000
+            }
+            _ => ours == theirs || self.peer_is_old && same_but_for_digits(ours, theirs),
+        }
+    }
+}
+
+fn old_peer_differs(command: &Args) -> bool {
+    matches!(command[0].as_str(), "ZRANK" | "ZREVRANK") && command.len() > 3
+}
+
+fn same_but_for_digits(ours: &Reply, theirs: &Reply) -> bool {
+    match (ours, theirs) {
+        (Reply::Array(ours), Reply::Array(theirs)) => {
+            let mut pairs = ours.iter().zip(theirs);
+            ours.len() == theirs.len() && pairs.all(|(a, b)| same_but_for_digits(a, b))
+        }
+        (Reply::Bulk(_), Reply::Bulk(_)) | (Reply::Double(_), Reply::Double(_)) => {
+            let numbers = (ours.text().parse::<f64>(), theirs.text().parse::<f64>());
+            ours == theirs || matches!(numbers, (Ok(a), Ok(b)) if a == b)
+        }
+        _ => ours == theirs,
+    }
+}
+
+/// Reads that show every key, so that a wrong effect is caught soon after its cause.
+fn inspection() -> Vec<Args> {
+    let mut reads = vec![args("KEYS *")];
+    for key in ["z", "s", "text", "lex"]
+        .map(|k| [0, 1, 2].map(|n| format!("{k}{n}")))
+        .concat()
+    {
+        let forms = [
+            "ZRANGE @ 0 -1 WITHSCORES",
+            "SMEMBERS @",
+            "GET @",
+            "PEXPIRETIME @",
+        ];
+        reads.extend(forms.map(|form| args(&form.replace('@', &key))));
+    }
+    reads
+}
+
+fn compare(setup: &Setup, protocol: u8, members: usize) {
+    let (server, peer) = (setup.start(), Setup::peer().start());
+    let version = peer.client().info("redis_version");
+    let seeds = env::var("ZSHARD_TEST_SEEDS").map_or(2, |n| n.parse().unwrap());
+    let mut faults = Vec::new();
+    for seed in 0..seeds {
+        let mut comparison = Comparison {
+            ours: server.client().speaking(protocol),
+            theirs: peer.client().speaking(protocol),
+            peer_is_old: version.starts_with("7.0."),
+            queued: Vec::new(),
+        };
+        let rng = Rng::with_seed(seed << 32 | (members as u64) << 8 | u64::from(protocol));
+        let mut grammar = Grammar { rng, members };
+        comparison.run(vec![args("FLUSHALL")]);
+        for round in 0..BATCHES {
+            let mut found = comparison.run(grammar.batch());
+            // Not every round: a key that is always being read is never changed in place.
+            if round % 5 == 4 {
+                found.extend(comparison.run(inspection()));
+            }
+            if let Some(first) = found.first() {
+                faults.push(format!("seed {seed}, round {round}: {first}"));
+                // Starting afresh keeps one fault from being reported many times over.
+                comparison.run(vec![args("FLUSHALL"), args("UNWATCH")]);
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn small_sets_match_redis_in_resp2() {
+    compare(&Setup::new(), 2, 10);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn small_sets_match_redis_in_resp3_on_one_shard() {
+    compare(&Setup::new().shards(1), 3, 24);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn large_sets_match_redis_in_resp2_with_the_log_on() {
+    compare(&Setup::new().shards(3).logged(), 2, 300);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn large_sets_match_redis_in_resp3() {
+    compare(&Setup::new(), 3, 700);
+}

@@ -1,0 +1,28 @@
+//! Black-box tests: each starts the real binary and talks to it over sockets.
+//!
+//! Tests marked `ignore` need programs beyond Rust. `.ci/run` installs those and runs them.
+
+mod support;
+
+mod access;
+mod admin;
+mod blocking;
+mod config_file;
+mod differential;
+mod expiry;
+mod extensions;
+mod heavy_work;
+mod invariants;
+mod limits;
+mod linearizability;
+mod metrics;
+mod persistence;
+mod process;
+mod protocol;
+mod proxy;
+mod random_picks;
+mod real_clients;
+mod recorded;
+mod scans;
+mod stress;
+mod transactions;

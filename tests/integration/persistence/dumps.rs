@@ -1,0 +1,131 @@
+//! Dumps written by Redis and Valkey load here, and ours load there.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::process::Command;
+
+use super::fill_with_variety;
+use crate::support::{Server, Setup, assert_mentions, repo_path, run_ok};
+
+const WRITERS: [&str; 3] = ["redis-7.0", "valkey-8.1", "redis-8.6"];
+
+fn place_sample(name: &str, setup: &Setup) -> Vec<u8> {
+    let sample = fs::read(repo_path(&format!("tests/fixtures/rdb/{name}.rdb"))).unwrap();
+    fs::write(setup.path("dump.rdb"), &sample).unwrap();
+    sample
+}
+
+/// What every sample holds, entered by commands.
+fn sample_contents() -> BTreeMap<String, String> {
+    let server = Server::start();
+    let mut client = server.client();
+    client.apply((0..300).map(|n| format!("ZADD large {} m:{n:012}", f64::from(n) / 4.0)));
+    client.apply((0..600).map(|n| format!("SADD wide w{n}")));
+    client.apply([
+        "ZADD small -inf c -7 12345 1 a 2.5 b",
+        "SADD ints 1 -70000 5000000000",
+        "SADD words x y z",
+        "PEXPIREAT words 4102444800000",
+        &format!("MSET number 42 long {}", "ab".repeat(500)),
+        "SELECT 3",
+        "ZADD other 1 a",
+    ]);
+    client.contents()
+}
+
+#[test]
+fn sample_dumps_load() {
+    let expected = sample_contents();
+    for writer in WRITERS {
+        let setup = Setup::new();
+        place_sample(writer, &setup);
+        assert_eq!(setup.start().client().contents(), expected, "{writer}");
+    }
+}
+
+#[test]
+fn dump_with_no_log_beside_it_is_loaded_and_carried_into_the_log() {
+    let setup = Setup::new().logged();
+    place_sample("redis-7.0", &setup);
+    let server = setup.start();
+    server.client().check("INCR number", "43");
+    server.crash();
+    fs::remove_file(setup.path("dump.rdb")).unwrap();
+    let restarted = setup.start();
+    restarted
+        .client()
+        .script("GET number => '43' \n ZCARD large => 300");
+}
+
+#[test]
+fn dump_with_other_types_is_refused_untouched() {
+    for writer in WRITERS {
+        let setup = Setup::defaults();
+        let sample = place_sample(&format!("{writer}-other-types"), &setup);
+        let printed = setup.refusal();
+        let names = |(kind, key)| printed.contains(kind) && printed.contains(key);
+        let foreign = [("hash", "profile"), ("list", "jobs"), ("stream", "events")];
+        assert!(foreign.into_iter().any(names), "{printed}");
+        assert_mentions(&printed, &["skip-unsupported-keys"]);
+        assert_eq!(fs::read(setup.path("dump.rdb")).unwrap(), sample);
+        // Still refused: the first attempt left nothing that hides the dump.
+        setup.refusal();
+    }
+}
+
+#[test]
+fn other_types_are_skipped_on_request_and_the_original_is_kept() {
+    let expected = sample_contents();
+    for writer in WRITERS {
+        let setup = Setup::defaults();
+        let sample = place_sample(&format!("{writer}-other-types"), &setup);
+        let server = setup.clone().flag("skip-unsupported-keys", "yes").start();
+        assert_mentions(&server.log(), &["hash", "list", "stream"]);
+        assert_eq!(server.client().contents(), expected, "{writer}");
+        server.client().check("SAVE", "OK");
+        server.stop();
+        assert_eq!(fs::read(setup.path("dump.rdb.original")).unwrap(), sample);
+        assert_eq!(setup.start().client().contents(), expected);
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn data_moves_to_redis_and_back() {
+    let ours = Setup::new();
+    let theirs = Setup::peer().in_dir_of(&ours);
+    let server = ours.start();
+    fill_with_variety(&mut server.client());
+    let original = server.client().contents();
+    server.client().check("SAVE", "OK");
+    server.stop();
+    run_ok(Command::new("redis-check-rdb").arg(ours.path("dump.rdb")));
+
+    let redis = theirs.start();
+    assert_eq!(redis.client().contents(), original);
+    redis
+        .client()
+        .apply(["ZADD small 0.25 added", "DEL ints", "SAVE"]);
+    let changed = redis.client().contents();
+    redis.stop();
+    assert_eq!(ours.logged().start().client().contents(), changed);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn dump_with_member_deadlines_loads_in_redis_without_them() {
+    let ours = Setup::new();
+    let server = ours.start();
+    let mut client = server.client();
+    fill_with_variety(&mut client);
+    client.script(
+        "ZEXPIRE small 1000 MEMBERS 1 a => [1]
+         ZEXPIRE large 1000 MEMBERS 2 m1 m2 => [1 1]
+         SEXPIRE words 1000 MEMBERS 1 x => [1]
+         SAVE => OK",
+    );
+    let original = client.contents();
+    server.stop();
+    let redis = Setup::peer().in_dir_of(&ours).start();
+    assert_eq!(redis.client().contents(), original);
+}

@@ -1,0 +1,125 @@
+//! A full disk, made by limiting the size of the running server's files.
+
+use std::fs;
+
+use rustix::process::Resource;
+
+use super::{compact, fill_with_variety, newest_log, save_in_background};
+use crate::support::{Client, Server, Setup, in_parallel, wait_until};
+
+fn leave_room_for(bytes: u64, server: &Server, setup: &Setup) {
+    let used = fs::metadata(newest_log(setup)).unwrap().len();
+    server.limit(Resource::Fsize, Some(used + bytes));
+}
+
+fn free_the_disk(server: &Server, client: &mut Client) {
+    server.limit(Resource::Fsize, None);
+    wait_until("writes work", || !client.call("SET probe 1").is_error());
+}
+
+#[test]
+fn writes_fail_and_change_nothing_while_reads_go_on_and_then_it_recovers() {
+    for policy in ["everysec", "always"] {
+        let setup = Setup::new().logged().flag("appendfsync", policy);
+        let server = setup.start();
+        let mut client = server.client();
+        fill_with_variety(&mut client);
+        let mut waiter = server.waiter("BZPOPMIN q 0");
+        let before = client.contents();
+        // Room for the start of a record only.
+        leave_room_for(5, &server, &setup);
+        for write in [
+            "ZADD large -1 m7 5 new",
+            "ZADD q 1 job",
+            "SPOP wide 10",
+            "SMOVE wide words m1",
+            "ZUNIONSTORE out 2 large wide",
+            "BZPOPMIN none large 0",
+            "EXPIRE small 100",
+            "DEL small large",
+            "FLUSHALL",
+        ] {
+            client.check(write, "-MISCONF ...");
+        }
+        assert!(client.transaction(&["INCR a", "INCR b"]).is_error());
+        assert_eq!(client.contents(), before);
+        assert_eq!(client.info("aof_last_write_status"), "err");
+        server.await_metric("log_healthy", 0);
+        assert!(server.metric("log_failures_total") > 0.0);
+
+        free_the_disk(&server, &mut client);
+        client.check("ZADD q 2 later", "1");
+        waiter.read().check("['q' 'later' '2']");
+        server.await_metric("log_healthy", 1);
+        let recovered = client.contents();
+        server.crash();
+        assert_eq!(setup.start().client().contents(), recovered);
+    }
+}
+
+#[test]
+fn exactly_the_acknowledged_writes_survive_a_disk_that_fills_under_load() {
+    let setup = Setup::new().logged();
+    let server = setup.start();
+    leave_room_for(20_000, &server, &setup);
+    let acknowledged = in_parallel(4, |id| {
+        let mut client = server.client();
+        let mut acknowledged = 0;
+        loop {
+            let writes: Vec<_> = (0..8).map(|n| format!("INCR k{}", (id + n) % 8)).collect();
+            let (failed, done): (Vec<_>, Vec<_>) =
+                (client.pipeline(&writes).into_iter()).partition(|reply| reply.is_error());
+            acknowledged += done.len() as i64;
+            if let Some(error) = failed.first() {
+                error.check("-MISCONF ...");
+                return acknowledged;
+            }
+        }
+    });
+    let total = |server: &Server| -> i64 {
+        let counters = server.client().call("MGET k0 k1 k2 k3 k4 k5 k6 k7");
+        counters.items().iter().map(|value| value.number()).sum()
+    };
+    let acknowledged: i64 = acknowledged.iter().sum();
+    assert!(acknowledged > 0);
+    assert_eq!(total(&server), acknowledged);
+    server.crash();
+    assert_eq!(total(&setup.start()), acknowledged);
+}
+
+#[test]
+fn failed_save_keeps_the_earlier_dump() {
+    let setup = Setup::new();
+    let server = setup.start();
+    let mut client = server.client();
+    client.apply(["SET key 1", "SAVE"]);
+    let earlier = fs::read(setup.path("dump.rdb")).unwrap();
+    fill_with_variety(&mut client);
+    server.limit(Resource::Fsize, Some(1000));
+    client.check("SAVE", "-ERR...");
+    save_in_background(&mut client);
+    assert_eq!(client.info("rdb_last_bgsave_status"), "err");
+    server.await_metric("save_failures_total", 2);
+    assert_eq!(fs::read(setup.path("dump.rdb")).unwrap(), earlier);
+    assert_eq!(fs::read_dir(setup.dir()).unwrap().count(), 1);
+
+    server.limit(Resource::Fsize, None);
+    client.check("SAVE", "OK");
+    assert_eq!(client.info("rdb_last_bgsave_status"), "ok");
+}
+
+#[test]
+fn failed_compaction_loses_nothing() {
+    let setup = Setup::new().logged();
+    let server = setup.start();
+    let mut client = server.client();
+    fill_with_variety(&mut client);
+    server.limit(Resource::Fsize, Some(1000));
+    compact(&mut client);
+    assert_eq!(client.info("aof_last_bgrewrite_status"), "err");
+    server.await_metric("compaction_failures_total", 1);
+    free_the_disk(&server, &mut client);
+    let before = client.contents();
+    server.crash();
+    assert_eq!(setup.start().client().contents(), before);
+}

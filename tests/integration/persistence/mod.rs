@@ -1,0 +1,54 @@
+//! Nothing acknowledged is lost, and data moves in from Redis and back out.
+
+mod crashes;
+mod damage;
+mod dumps;
+mod full_disk;
+mod restarts;
+
+use std::fs;
+use std::path::PathBuf;
+
+use crate::support::{Client, Setup};
+
+/// The files in the log's directory whose names end so, oldest first.
+fn log_files(setup: &Setup, ending: &str) -> Vec<PathBuf> {
+    let entries = fs::read_dir(setup.path("zshard-log")).unwrap();
+    let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
+    paths.retain(|path| path.to_string_lossy().ends_with(ending));
+    paths.sort();
+    paths
+}
+
+fn newest_log(setup: &Setup) -> PathBuf {
+    log_files(setup, ".log").pop().expect("a log file")
+}
+
+fn compact(client: &mut Client) {
+    client.check("BGREWRITEAOF", "Background append only file rewriting ...");
+    client.await_info("aof_rewrite_scheduled", 0);
+    client.await_info("aof_rewrite_in_progress", 0);
+}
+
+fn save_in_background(client: &mut Client) {
+    client.check("BGSAVE", "Background saving started");
+    client.await_info("rdb_bgsave_in_progress", 0);
+}
+
+/// Every type, small and large, with odd values, deadlines and a second database.
+fn fill_with_variety(client: &mut Client) {
+    client.fill_sorted_set("large", 0..2000);
+    client.fill_set("wide", 0..2000);
+    client.apply([
+        r#"ZADD small -inf low inf high 2.5 a -7 12345 0 "" 1 007"#,
+        &format!("ZADD long 1 {}", "member".repeat(5000)),
+        "SADD ints 1 -70000 5000000000",
+        "SADD words x y z",
+        "PEXPIREAT words 4102444800123",
+        r#"MSET number 42 negative -129 padded 042 empty "" "" nameless"#,
+        &format!("SET text {} PXAT 4102444800456", "ab".repeat(20_000)),
+        "SELECT 15",
+        "ZADD other 1 a",
+        "SELECT 0",
+    ]);
+}

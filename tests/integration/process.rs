@@ -1,0 +1,120 @@
+//! The binary as an operator meets it: flags, ports and signals.
+
+use std::net::{TcpListener, TcpStream};
+use std::{fs, thread};
+
+use rustix::process::Signal;
+
+use crate::support::{Server, Setup, assert_mentions, run, run_ok, wait_until, zshard};
+
+#[test]
+fn help_and_version_print_and_exit() {
+    let help = run_ok(zshard().arg("--help"));
+    let flags = ["--port", "--bind", "--shards", "--metrics-port", "--dir"];
+    assert_mentions(&help, &flags);
+    let version = run_ok(zshard().arg("--version"));
+    assert_mentions(&version, &["zshard", env!("CARGO_PKG_VERSION")]);
+}
+
+#[test]
+fn bad_flag_is_named_and_stops_the_start() {
+    for (name, value) in [
+        ("shards", "0"),
+        ("shards", "many"),
+        ("port", "70000"),
+        ("appendfsync", "sometimes"),
+        ("maxmemory", "lots"),
+        ("no-such-flag", "1"),
+    ] {
+        assert_mentions(&Setup::new().flag(name, value).refusal(), &[name]);
+    }
+    let (succeeded, printed) = run(zshard().arg("/no/such/redis.conf"));
+    assert!(!succeeded);
+    assert_mentions(&printed, &["/no/such/redis.conf"]);
+}
+
+#[test]
+fn defaults_are_loopback_a_shard_a_core_and_the_log_on() {
+    let server = Setup::defaults().start();
+    assert_mentions(&server.log(), &[&format!("127.0.0.1:{}", server.port)]);
+    assert!(TcpStream::connect(("127.0.0.2", server.port)).is_err());
+    assert!(TcpStream::connect(("127.0.0.2", server.metrics_port)).is_err());
+    let cores = thread::available_parallelism().unwrap();
+    server.client().script(&format!(
+        "CONFIG GET shards => ['shards' '{cores}']
+         CONFIG GET appendonly => ['appendonly' 'yes']
+         CONFIG GET appendfsync => ['appendfsync' 'everysec']"
+    ));
+}
+
+#[test]
+fn bind_takes_several_addresses() {
+    let server = Setup::new().flag("bind", "127.0.0.1 127.0.0.3").start();
+    for (host, listens) in [
+        ("127.0.0.1", true),
+        ("127.0.0.2", false),
+        ("127.0.0.3", true),
+    ] {
+        assert_eq!(TcpStream::connect((host, server.port)).is_ok(), listens);
+    }
+}
+
+#[test]
+fn busy_port_is_explained_in_one_line() {
+    let squatter = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = squatter.local_addr().unwrap().port().to_string();
+    for flag in ["port", "metrics-port"] {
+        let printed = Setup::new().flag(flag, &port).refusal();
+        assert_mentions(printed.lines().last().unwrap(), &[&port, "in use"]);
+    }
+}
+
+#[test]
+fn second_server_cannot_share_the_port() {
+    let first = Server::start();
+    let printed = Setup::new().flag("port", first.port).refusal();
+    assert_mentions(&printed, &["in use"]);
+}
+
+#[test]
+fn port_can_be_used_again_at_once() {
+    let first = Server::start();
+    let (port, mut client) = (first.port, first.client());
+    client.check("PING", "PONG");
+    first.stop();
+    let second = Setup::new().flag("port", port).start();
+    second.client().check("PING", "PONG");
+}
+
+#[test]
+fn sigint_and_sigterm_stop_it_cleanly_despite_waiting_clients() {
+    for signal in [Signal::INT, Signal::TERM] {
+        let mut server = Server::start();
+        let mut waiter = server.waiter("BZPOPMIN q 0");
+        let mut idle = server.client();
+        idle.check("MULTI", "OK");
+        server.signal(signal);
+        assert!(server.await_exit().success());
+        waiter.check_closed();
+        idle.check_closed();
+    }
+}
+
+#[test]
+fn without_persistence_nothing_is_written() {
+    let setup = Setup::new().flag("metrics-port", 0);
+    let server = setup.start();
+    server.client().check("ZADD z 1 a", "1");
+    server.stop();
+    let files: Vec<_> = fs::read_dir(setup.dir()).unwrap().collect();
+    assert!(files.is_empty(), "{files:?}");
+}
+
+#[test]
+fn idle_server_does_not_spin() {
+    let server = Setup::new().logged().start();
+    let timers = ["SET key x EX 1000", "ZADD q 4000000000 job"];
+    server.client().apply(timers);
+    let _waiters = ["BZPOPMIN a b 1000", "BZPOPDUE 0 1 q"].map(|line| server.waiter(line));
+    wait_until("the server is idle", || server.cpu_share() < 0.03);
+}

@@ -1,0 +1,222 @@
+//! A blocking RESP client. Commands are lines of words, as typed into redis-cli.
+
+use std::collections::BTreeMap;
+use std::io::{self, BufReader, ErrorKind, Write};
+use std::net::TcpStream;
+use std::ops::Range;
+
+use socket2::Socket;
+
+use super::{PATIENCE, Reply, wait_until};
+
+pub struct Client {
+    stream: BufReader<Socket>,
+}
+
+/// Splits on spaces. Double quotes keep a word together, and `""` is the empty word.
+pub fn words(line: &str) -> Vec<&str> {
+    let mut words = Vec::new();
+    for (index, part) in line.split('"').enumerate() {
+        if index % 2 == 1 {
+            words.push(part);
+        } else {
+            words.extend(part.split_ascii_whitespace());
+        }
+    }
+    words
+}
+
+pub fn encode(args: &[impl AsRef<[u8]>]) -> Vec<u8> {
+    let mut request = format!("*{}\r\n", args.len()).into_bytes();
+    for arg in args.iter().map(AsRef::as_ref) {
+        write!(request, "${}\r\n", arg.len()).unwrap();
+        request.extend_from_slice(arg);
+        request.extend_from_slice(b"\r\n");
+    }
+    request
+}
+
+impl Client {
+    pub fn connect(port: u16) -> Self {
+        let stream = TcpStream::connect(("127.0.0.1", port)).expect("a listening server");
+        stream.set_nodelay(true).unwrap();
+        Self::over(stream)
+    }
+
+    pub fn over(socket: impl Into<Socket>) -> Self {
+        let socket = socket.into();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_write_timeout(Some(PATIENCE)).unwrap();
+        let stream = BufReader::new(socket);
+        Self { stream }
+    }
+
+    pub fn speaking(mut self, protocol: u8) -> Self {
+        let hello = self.call(&format!("HELLO {protocol}"));
+        assert_eq!(hello.field("proto").int(), i64::from(protocol));
+        self
+    }
+
+    pub fn socket(&self) -> &Socket {
+        self.stream.get_ref()
+    }
+
+    pub fn try_write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.stream.get_mut().write_all(bytes)
+    }
+
+    #[track_caller]
+    pub fn write(&mut self, bytes: &[u8]) {
+        self.try_write(bytes).expect("an open connection");
+    }
+
+    #[track_caller]
+    pub fn send(&mut self, line: &str) {
+        self.write(&encode(&words(line)));
+    }
+
+    /// Sends all the lines in one write.
+    pub fn try_send_all(&mut self, lines: &[impl AsRef<str>]) -> io::Result<()> {
+        let requests: Vec<_> = lines.iter().map(|l| encode(&words(l.as_ref()))).collect();
+        self.try_write(&requests.concat())
+    }
+
+    #[track_caller]
+    pub fn send_all(&mut self, lines: &[impl AsRef<str>]) {
+        self.try_send_all(lines).expect("an open connection");
+    }
+
+    /// `None` once the server has closed the connection. Silence is a failure.
+    #[track_caller]
+    pub fn try_read(&mut self) -> Option<Reply> {
+        match Reply::read(&mut self.stream, &mut Vec::new()) {
+            Ok(reply) => Some(reply),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => panic!("no reply came"),
+            Err(_) => None,
+        }
+    }
+
+    #[track_caller]
+    pub fn read(&mut self) -> Reply {
+        self.try_read().expect("the server closed the connection")
+    }
+
+    pub fn read_raw(&mut self) -> Vec<u8> {
+        let mut raw = Vec::new();
+        Reply::read(&mut self.stream, &mut raw).expect("a reply");
+        raw
+    }
+
+    #[track_caller]
+    pub fn call(&mut self, line: &str) -> Reply {
+        self.call_args(&words(line))
+    }
+
+    #[track_caller]
+    pub fn call_args(&mut self, args: &[impl AsRef<[u8]>]) -> Reply {
+        self.write(&encode(args));
+        self.read()
+    }
+
+    #[track_caller]
+    pub fn pipeline(&mut self, lines: &[impl AsRef<str>]) -> Vec<Reply> {
+        self.send_all(lines);
+        lines.iter().map(|_| self.read()).collect()
+    }
+
+    /// Pipelines commands whose replies matter only if they are errors.
+    #[track_caller]
+    pub fn apply(&mut self, lines: impl IntoIterator<Item = impl AsRef<str>>) {
+        let lines: Vec<_> = lines.into_iter().collect();
+        for (line, reply) in lines.iter().zip(self.pipeline(&lines)) {
+            assert!(!reply.is_error(), "{:.80}: {reply}", line.as_ref());
+        }
+    }
+
+    /// Runs the lines between MULTI and EXEC, and returns EXEC's reply.
+    #[track_caller]
+    pub fn transaction(&mut self, lines: &[impl AsRef<str>]) -> Reply {
+        let mut all = vec!["MULTI"];
+        all.extend(lines.iter().map(AsRef::as_ref));
+        all.push("EXEC");
+        self.pipeline(&all).pop().unwrap()
+    }
+
+    #[track_caller]
+    pub fn check(&mut self, line: &str, expected: &str) {
+        let reply = self.call(line);
+        assert!(
+            reply.matches(expected),
+            "{line}\n     got {reply}\nexpected {expected}"
+        );
+    }
+
+    /// Checks lines of the form `COMMAND args => reply`, one at a time.
+    #[track_caller]
+    pub fn script(&mut self, script: &str) {
+        for line in script.lines().filter(|line| !line.trim().is_empty()) {
+            let (command, expected) = line.split_once(" => ").expect("an arrow");
+            self.check(command.trim(), expected.trim());
+        }
+    }
+
+    #[track_caller]
+    pub fn check_closed(&mut self) {
+        assert_eq!(self.try_read(), None, "the connection should be closed");
+    }
+
+    /// Adds the members `m<n>` with score n.
+    pub fn fill_sorted_set(&mut self, key: &str, numbers: Range<usize>) {
+        self.fill(&format!("ZADD {key}"), numbers, |n| format!(" {n} m{n}"));
+    }
+
+    /// Adds the members `m<n>`.
+    pub fn fill_set(&mut self, key: &str, numbers: Range<usize>) {
+        self.fill(&format!("SADD {key}"), numbers, |n| format!(" m{n}"));
+    }
+
+    fn fill(&mut self, start: &str, numbers: Range<usize>, args: impl Fn(usize) -> String) {
+        let args: Vec<_> = numbers.map(args).collect();
+        self.apply(args.chunks(1000).map(|c| format!("{start}{}", c.concat())));
+    }
+
+    #[track_caller]
+    pub fn info(&mut self, name: &str) -> String {
+        let info = self.call("INFO everything").text();
+        let prefix = format!("{name}:");
+        let value = info.lines().find_map(|line| line.strip_prefix(&prefix));
+        value
+            .unwrap_or_else(|| panic!("no {name} in {info}"))
+            .into()
+    }
+
+    #[track_caller]
+    pub fn info_number(&mut self, name: &str) -> usize {
+        self.info(name).parse().expect("a number")
+    }
+
+    #[track_caller]
+    pub fn await_info(&mut self, name: &str, value: impl ToString) {
+        let value = value.to_string();
+        wait_until(&format!("{name} is {value}"), || self.info(name) == value);
+    }
+
+    /// Every key's value and deadline, in all databases, through commands that Redis has too.
+    pub fn contents(&mut self) -> BTreeMap<String, String> {
+        let mut contents = BTreeMap::new();
+        for db in (0..16).rev() {
+            self.check(&format!("SELECT {db}"), "OK");
+            for key in self.call("KEYS *").texts() {
+                let kind = self.call_args(&["TYPE", &key]).text();
+                let value = match kind.as_str() {
+                    "zset" => self.call_args(&["ZRANGE", &key, "0", "-1", "WITHSCORES"]),
+                    "set" => self.call_args(&["SMEMBERS", &key]).sorted(),
+                    _ => self.call_args(&["GET", &key]),
+                };
+                let deadline = self.call_args(&["PEXPIRETIME", &key]);
+                contents.insert(format!("{db}/{key}"), format!("{kind} {value} {deadline}"));
+            }
+        }
+        contents
+    }
+}

@@ -1,0 +1,81 @@
+//! What every topic shares: servers on free loopback ports, a RESP client, and a plain model.
+
+mod client;
+pub mod model;
+mod reply;
+mod server;
+pub mod workload;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+pub use client::{Client, encode, words};
+pub use reply::Reply;
+pub use server::{Server, Setup, free_port};
+
+/// How long anything may take before a test calls it a hang. It is not a speed threshold.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub const MIB: usize = 1 << 20;
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(2));
+    }
+}
+
+pub fn now_ms() -> i64 {
+    let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
+    elapsed.as_millis() as i64
+}
+
+/// Lets a deadline pass without touching the server.
+pub fn wait_past(deadline_ms: i64) {
+    wait_until("the deadline has passed", || now_ms() > deadline_ms);
+}
+
+pub fn repo_path(relative: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)
+}
+
+/// Runs `work(0)` to `work(count - 1)` at once and collects what they return.
+pub fn in_parallel<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    thread::scope(|scope| {
+        let work = &work;
+        let threads: Vec<_> = (0..count).map(|n| scope.spawn(move || work(n))).collect();
+        threads.into_iter().map(|t| t.join().unwrap()).collect()
+    })
+}
+
+/// Runs a program to its end: whether it succeeded, and all that it printed.
+pub fn run(command: &mut Command) -> (bool, String) {
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    let printed = [output.stdout, output.stderr].concat();
+    let printed = String::from_utf8_lossy(&printed).into_owned();
+    (output.status.success(), printed)
+}
+
+#[track_caller]
+pub fn run_ok(command: &mut Command) -> String {
+    let (succeeded, printed) = run(command);
+    assert!(succeeded, "{command:?} failed:\n{printed}");
+    printed
+}
+
+pub fn zshard() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_zshard"))
+}
+
+#[track_caller]
+pub fn assert_mentions(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "no {part:?} in:\n{text}");
+    }
+}
