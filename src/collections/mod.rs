@@ -1,0 +1,25 @@
+//! Sets and sorted sets whose clones share structure. No I/O and no threads.
+//!
+//! Everything here is one counted B+ tree ([`tree`]) over packed leaves ([`block`]). A clone
+//! costs one reference count; a change is made in place unless a clone still shares the node.
+
+pub mod algebra;
+mod block;
+mod hash;
+mod member;
+mod prefetch;
+mod score;
+mod set;
+mod sorted_set;
+#[cfg(test)]
+mod tests;
+pub mod tree;
+
+pub use hash::hash_bytes;
+pub use prefetch::prefetch;
+pub use score::Score;
+pub use set::Set;
+pub use sorted_set::SortedSet;
+
+/// Up to this many members, a collection is one allocation.
+pub const SMALL_LEN: usize = 128;

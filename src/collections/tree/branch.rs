@@ -1,0 +1,183 @@
+//! An inner node: children, with each one's lower bound and entry count in arrays of their own.
+
+use arrayvec::ArrayVec;
+use triomphe::Arc;
+
+use super::{Key, Leaf, Node, partition_point};
+
+/// Copying a branch touches every child's reference count, which keeps this small.
+pub const FAN_OUT: usize = 32;
+/// Orders in a cache line.
+const GROUP: usize = 8;
+
+/// The name part of a bound. `None` is the empty name, which serves unless entries of one order
+/// lie on both sides.
+type Tie = Option<Arc<[u8]>>;
+
+/// No key in a child is below its bound, and no key in an earlier child reaches it.
+#[derive(Clone, Default)]
+pub struct Bound {
+    order: u64,
+    tie: Tie,
+}
+
+impl Bound {
+    pub fn between<L: Leaf>(left: &L, right: &L) -> Self {
+        let order = right.order(0);
+        let tie = (left.order(left.len() - 1) == order).then(|| {
+            let (below, name) = (left.name(left.len() - 1), right.name(0));
+            let common = below.iter().zip(name).take_while(|(a, b)| a == b).count();
+            Arc::from(&name[..name.len().min(common + 1)])
+        });
+        Self { order, tie }
+    }
+}
+
+#[derive(Clone)]
+#[repr(C)]
+pub struct Branch<L> {
+    total: usize,
+    ties: Option<Box<[Tie; FAN_OUT]>>,
+    /// Unused places hold `u64::MAX`. The first child's bound is never consulted.
+    orders: [u64; FAN_OUT],
+    counts: [usize; FAN_OUT],
+    children: ArrayVec<Node<L>, FAN_OUT>,
+}
+
+impl<L: Leaf> Branch<L> {
+    pub fn new() -> Self {
+        Self {
+            total: 0,
+            ties: None,
+            orders: [u64::MAX; FAN_OUT],
+            counts: [0; FAN_OUT],
+            children: ArrayVec::new(),
+        }
+    }
+
+    #[inline]
+    pub fn total(&self) -> usize {
+        self.total
+    }
+
+    #[inline]
+    pub fn width(&self) -> usize {
+        self.children.len()
+    }
+
+    #[inline]
+    pub fn children(&self) -> &[Node<L>] {
+        &self.children
+    }
+
+    /// The child at `index`. A change to it must be followed by [`Self::recount`].
+    #[inline]
+    pub fn child_mut(&mut self, index: usize) -> &mut Node<L> {
+        &mut self.children[index]
+    }
+
+    #[inline]
+    pub fn recount(&mut self, index: usize) {
+        let count = self.children[index].len();
+        self.total = self.total - self.counts[index] + count;
+        self.counts[index] = count;
+    }
+
+    #[inline]
+    pub fn child_for(&self, (order, name): Key<'_>) -> usize {
+        // Two rounds of independent loads wait for memory less often than a binary search.
+        let reached = |index: usize| usize::from(self.orders[index] <= order);
+        let group = GROUP
+            * (1..FAN_OUT / GROUP)
+                .map(|group| reached(group * GROUP))
+                .sum::<usize>();
+        let last = group + (1..GROUP).map(|step| reached(group + step)).sum::<usize>();
+        let last = last.min(self.width() - 1);
+        match &self.ties {
+            Some(ties) if self.orders[last] == order => {
+                let reached = |index: usize| {
+                    self.orders[index] < order
+                        || ties[index].as_deref().is_none_or(|tie| tie <= name)
+                };
+                partition_point(1..last + 1, reached) - 1
+            }
+            _ => last,
+        }
+    }
+
+    #[inline]
+    pub fn count_before(&self, child: usize) -> usize {
+        self.counts[..child].iter().sum()
+    }
+
+    /// The child that holds `rank`, which becomes a rank within that child.
+    #[inline]
+    pub fn child_at(&self, rank: &mut usize) -> usize {
+        let mut child = 0;
+        while *rank >= self.counts[child] && child + 1 < self.width() {
+            *rank -= self.counts[child];
+            child += 1;
+        }
+        child
+    }
+
+    pub fn insert(&mut self, index: usize, bound: Bound, child: Node<L>) {
+        let width = self.width();
+        self.orders.copy_within(index..width, index + 1);
+        self.counts.copy_within(index..width, index + 1);
+        self.orders[index] = bound.order;
+        self.counts[index] = child.len();
+        self.total += child.len();
+        self.children.insert(index, child);
+        if bound.tie.is_some() || self.ties.is_some() {
+            let ties = self.ties.get_or_insert_default();
+            ties[index..=width].rotate_right(1);
+            ties[index] = bound.tie;
+        }
+    }
+
+    pub fn push(&mut self, bound: Bound, child: Node<L>) {
+        self.insert(self.width(), bound, child);
+    }
+
+    pub fn remove(&mut self, index: usize) -> (Bound, Node<L>) {
+        let width = self.width();
+        let order = self.orders[index];
+        self.total -= self.counts[index];
+        self.orders.copy_within(index + 1..width, index);
+        self.counts.copy_within(index + 1..width, index);
+        self.orders[width - 1] = u64::MAX;
+        let tie = self.ties.as_mut().and_then(|ties| {
+            ties[index..width].rotate_left(1);
+            ties[width - 1].take()
+        });
+        (Bound { order, tie }, self.children.remove(index))
+    }
+
+    /// Moves the children from `at` on into a new branch, and returns it with its bound.
+    pub fn split_off(&mut self, at: usize) -> (Bound, Self) {
+        let mut right = Self::new();
+        let (bound, first) = self.remove(at);
+        right.push(Bound::default(), first);
+        while self.width() > at {
+            let (bound, child) = self.remove(at);
+            right.push(bound, child);
+        }
+        (bound, right)
+    }
+
+    /// Takes children from the front of `next`, whose bound is `bound`, until this branch has
+    /// `width` of them. Returns the new bound of `next` if it has any left.
+    pub fn take_from(&mut self, next: &mut Self, mut bound: Bound, width: usize) -> Option<Bound> {
+        while self.width() < width {
+            self.push(bound, next.remove(0).1);
+            if next.width() == 0 {
+                return None;
+            }
+            let (first_bound, first) = next.remove(0);
+            next.insert(0, Bound::default(), first);
+            bound = first_bound;
+        }
+        Some(bound)
+    }
+}

@@ -1,0 +1,256 @@
+//! A counted B+ tree whose clones share nodes.
+//!
+//! Entries sort by a 64-bit order, then by name. Each branch knows how many entries are below
+//! each child, so rank and select are O(log n). What a leaf holds is up to its type.
+
+mod branch;
+mod edit;
+
+use std::ops::Range;
+
+use triomphe::Arc;
+
+use branch::Branch;
+
+pub type Key<'a> = (u64, &'a [u8]);
+
+/// A leaf splits above this load, and merges below a quarter of it.
+pub const MAX_LEAF_LOAD: usize = 1280;
+
+pub trait Leaf: Clone + Default {
+    /// A tree of one leaf stays so up to this many entries, whatever their load.
+    const ROOT_LEN: usize;
+
+    fn len(&self) -> usize;
+    /// How full the leaf is, on the scale of [`MAX_LEAF_LOAD`].
+    fn load(&self) -> usize;
+    fn order(&self, index: usize) -> u64;
+    fn name(&self, index: usize) -> &[u8];
+    fn split_off(&mut self, at: usize) -> Self;
+    fn append(&mut self, next: Self);
+    fn prefetch(&self);
+    fn heap_bytes(&self) -> usize;
+
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Where `key` is, or else where it would go.
+    #[inline]
+    fn search(&self, (order, name): Key<'_>) -> Result<usize, usize> {
+        let len = self.len();
+        let mut low = partition_point(0..len, |index| self.order(index) < order);
+        if low == len || self.order(low) != order {
+            return Err(low);
+        }
+        let mut high = low + 1;
+        if high < len && self.order(high) == order {
+            high = partition_point(high..len, |index| self.order(index) == order);
+        }
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.name(middle).cmp(name) {
+                std::cmp::Ordering::Less => low = middle + 1,
+                std::cmp::Ordering::Equal => return Ok(middle),
+                std::cmp::Ordering::Greater => high = middle,
+            }
+        }
+        Err(low)
+    }
+}
+
+/// The first index in `range` for which `is_before` is false. It has no branch to mispredict.
+#[inline]
+pub fn partition_point(range: Range<usize>, is_before: impl Fn(usize) -> bool) -> usize {
+    let (mut base, mut size) = (range.start, range.len());
+    if size == 0 {
+        return base;
+    }
+    while size > 1 {
+        let half = size / 2;
+        base = std::hint::select_unpredictable(is_before(base + half), base + half, base);
+        size -= half;
+    }
+    base + usize::from(is_before(base))
+}
+
+#[derive(Clone)]
+enum Node<L> {
+    Leaf(L),
+    Branch(Arc<Branch<L>>),
+}
+
+impl<L: Leaf> Node<L> {
+    #[inline]
+    fn len(&self) -> usize {
+        match self {
+            Self::Leaf(leaf) => leaf.len(),
+            Self::Branch(branch) => branch.total(),
+        }
+    }
+
+    #[inline]
+    fn prefetch(&self) {
+        match self {
+            Self::Leaf(leaf) => leaf.prefetch(),
+            Self::Branch(_) => {}
+        }
+    }
+
+    /// Heap use, scaled up from a few children of each branch.
+    fn estimate_heap_bytes(&self) -> usize {
+        const SAMPLES: usize = 4;
+        match self {
+            Self::Leaf(leaf) => leaf.heap_bytes(),
+            Self::Branch(branch) => {
+                let sample = branch
+                    .children()
+                    .iter()
+                    .step_by(branch.width().div_ceil(SAMPLES));
+                let (bytes, len) = sample.fold((0, 0), |(bytes, len), child| {
+                    (bytes + child.estimate_heap_bytes(), len + child.len())
+                });
+                let scale = branch.total() as f64 / len.max(1) as f64;
+                size_of::<Branch<L>>() + (bytes as f64 * scale) as usize
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Tree<L> {
+    root: Node<L>,
+}
+
+impl<L: Leaf> Default for Tree<L> {
+    fn default() -> Self {
+        Self {
+            root: Node::Leaf(L::default()),
+        }
+    }
+}
+
+impl<L: Leaf> Tree<L> {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.root.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn estimate_heap_bytes(&self) -> usize {
+        self.root.estimate_heap_bytes()
+    }
+
+    /// Walks down to a leaf, and starts loading it.
+    #[inline]
+    fn descend(&self, mut choose: impl FnMut(&Branch<L>) -> usize) -> &L {
+        let mut node = &self.root;
+        loop {
+            match node {
+                Node::Leaf(leaf) => return leaf,
+                Node::Branch(branch) => node = &branch.children()[choose(branch)],
+            }
+            node.prefetch();
+        }
+    }
+
+    /// The leaf where `key` is or would go.
+    #[inline]
+    pub fn leaf_for(&self, key: Key<'_>) -> &L {
+        self.descend(|branch| branch.child_for(key))
+    }
+
+    #[inline]
+    pub fn find(&self, key: Key<'_>) -> Option<(&L, usize)> {
+        let leaf = self.leaf_for(key);
+        leaf.search(key).ok().map(|index| (leaf, index))
+    }
+
+    /// The rank that `key` has, or else would have.
+    #[inline]
+    pub fn rank(&self, key: Key<'_>) -> Result<usize, usize> {
+        let mut before = 0;
+        let leaf = self.descend(|branch| {
+            let child = branch.child_for(key);
+            before += branch.count_before(child);
+            child
+        });
+        leaf.search(key)
+            .map(|index| before + index)
+            .map_err(|index| before + index)
+    }
+
+    /// How many entries have a lower order.
+    #[inline]
+    pub fn count_below(&self, order: u64) -> usize {
+        let (Ok(rank) | Err(rank)) = self.rank((order, b""));
+        rank
+    }
+
+    /// The leaf that holds `rank`, and the index within it.
+    #[inline]
+    pub fn leaf_at(&self, mut rank: usize) -> (&L, usize) {
+        let leaf = self.descend(|branch| branch.child_at(&mut rank));
+        (leaf, rank)
+    }
+
+    /// The leaves that hold `ranks`, each with its share of them.
+    #[inline]
+    pub fn leaves(&self, ranks: Range<usize>) -> Leaves<'_, L> {
+        Leaves { tree: self, ranks }
+    }
+
+    /// One step of a scan in order: about `count` ranks from `cursor` on, and the next cursor,
+    /// which is 0 at the end. Entries of equal order go out together, so none is missed.
+    pub fn scan(&self, cursor: u64, count: usize) -> (Range<usize>, u64) {
+        let order_at = |rank| {
+            let (leaf, index) = self.leaf_at(rank);
+            leaf.order(index)
+        };
+        let start = self.count_below(cursor);
+        let mut end = start.saturating_add(count.max(1)).min(self.len());
+        if end < self.len() {
+            end = self.count_below(order_at(end - 1) + 1);
+        }
+        (start..end, if end < self.len() { order_at(end) } else { 0 })
+    }
+}
+
+/// Finds each leaf from the root, which costs little beside reading it and needs no stack.
+pub struct Leaves<'a, L> {
+    tree: &'a Tree<L>,
+    ranks: Range<usize>,
+}
+
+impl<'a, L: Leaf> Iterator for Leaves<'a, L> {
+    type Item = (&'a L, Range<usize>);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.ranks.is_empty() {
+            return None;
+        }
+        let (leaf, first) = self.tree.leaf_at(self.ranks.start);
+        let taken = self.ranks.len().min(leaf.len() - first);
+        self.ranks.start += taken;
+        Some((leaf, first..first + taken))
+    }
+}
+
+impl<L: Leaf> DoubleEndedIterator for Leaves<'_, L> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        if self.ranks.is_empty() {
+            return None;
+        }
+        let (leaf, last) = self.tree.leaf_at(self.ranks.end - 1);
+        let taken = self.ranks.len().min(last + 1);
+        self.ranks.end -= taken;
+        Some((leaf, last + 1 - taken..last + 1))
+    }
+}
