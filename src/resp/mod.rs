@@ -1,0 +1,14 @@
+//! The wire format: requests in, replies out, and numbers as Redis reads and prints them.
+
+mod args;
+mod grisu;
+mod inline;
+mod number;
+mod reply;
+mod request;
+
+pub use args::{Args, Span};
+pub use inline::split_words;
+pub use number::{parse_float, parse_float_loosely, parse_int};
+pub use reply::{Protocol, Reply};
+pub use request::{Limits, Parser, ProtocolError};
