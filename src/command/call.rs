@@ -1,0 +1,197 @@
+//! One running command: its arguments, its reply and its allowance of work.
+
+use super::{Block, Error, Outcome};
+use crate::collections::Score;
+use crate::keyspace::{DATABASES, Db};
+use crate::resp::{Args, Reply, parse_float, parse_int};
+
+/// Units of work for each member, where a unit is roughly the time to reply with one.
+pub mod cost {
+    pub const READ: usize = 1;
+    pub const COMBINE: usize = 3;
+    pub const PICK: usize = 4;
+    pub const CHANGE: usize = 8;
+    /// Copying this many bytes is a unit too.
+    pub const BYTES_PER_UNIT: usize = 256;
+}
+
+/// How much work may still be done before the thread owes its other clients a turn.
+#[derive(Clone, Copy)]
+pub struct Budget(usize);
+
+impl Budget {
+    /// About half a millisecond.
+    pub const SHARED_THREAD: Self = Self(10_000);
+    pub const UNLIMITED: Self = Self(usize::MAX);
+
+    /// Counts work that has been done already.
+    #[inline]
+    pub fn charge(&mut self, work: usize) {
+        if self.spend(work).is_err() {
+            self.0 = 0;
+        }
+    }
+
+    #[inline]
+    pub fn spend(&mut self, work: usize) -> Outcome {
+        if self.0 != usize::MAX {
+            self.0 = self.0.checked_sub(work).ok_or(Error::Heavy)?;
+        }
+        Ok(())
+    }
+}
+
+pub struct Call<'a> {
+    pub name: &'static str,
+    pub args: Args<'a>,
+    pub reply: &'a mut Reply,
+    pub budget: &'a mut Budget,
+    /// Set by a blocking command that found nothing. Its reply stands only if it may not block.
+    pub block: Option<Block>,
+}
+
+impl<'a> Call<'a> {
+    #[inline]
+    pub fn key(&self) -> &'a [u8] {
+        self.args.at(1)
+    }
+
+    /// Asks for work on `members` members. If refused, the command runs again on a worker thread.
+    #[inline]
+    pub fn afford(&mut self, members: usize, cost_each: usize) -> Outcome {
+        self.budget.spend(members.saturating_mul(cost_each))
+    }
+
+    /// The arguments from `index` on.
+    #[inline]
+    pub fn options(&self, index: usize) -> Options<'a> {
+        Options::new(self.args.tail(index))
+    }
+}
+
+/// An option's name in lower case, to match against. Anything too long to be one is empty.
+pub struct Word {
+    bytes: [u8; 16],
+    len: usize,
+}
+
+impl Word {
+    #[inline]
+    pub fn new(arg: &[u8]) -> Self {
+        let mut word = Self {
+            bytes: [0; 16],
+            len: 0,
+        };
+        if let Some(start) = word.bytes.get_mut(..arg.len()) {
+            start.copy_from_slice(arg);
+            word.bytes.make_ascii_lowercase();
+            word.len = arg.len();
+        }
+        word
+    }
+
+    #[inline]
+    pub fn get(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}
+
+/// Walks the optional arguments at the end of a command.
+pub struct Options<'a>(Args<'a>);
+
+impl<'a> Options<'a> {
+    pub fn new(args: Args<'a>) -> Self {
+        Self(args)
+    }
+
+    #[inline]
+    pub fn rest(&self) -> Args<'a> {
+        self.0
+    }
+
+    #[inline]
+    pub fn word(&mut self) -> Option<Word> {
+        self.value().ok().map(Word::new)
+    }
+
+    #[inline]
+    pub fn value(&mut self) -> Result<&'a [u8], Error> {
+        let Some(value) = self.0.get(0) else {
+            return Err(Error::Syntax);
+        };
+        self.0 = self.0.tail(1);
+        Ok(value)
+    }
+
+    /// Takes the next argument if it is this word.
+    #[inline]
+    pub fn take(&mut self, word: &str) -> bool {
+        self.0
+            .get(0)
+            .is_some_and(|next| next.eq_ignore_ascii_case(word.as_bytes()))
+            && self.value().is_ok()
+    }
+
+    #[inline]
+    pub fn finish(&self) -> Outcome {
+        if self.0.is_empty() {
+            Ok(())
+        } else {
+            Err(Error::Syntax)
+        }
+    }
+}
+
+#[inline]
+pub fn int(arg: &[u8]) -> Result<i64, Error> {
+    parse_int(arg).ok_or(Error::NotInteger)
+}
+
+/// An integer of at least `min`. Anything else gives `error`.
+#[inline]
+pub(super) fn at_least(min: i64, arg: &[u8], error: Error) -> Result<usize, Error> {
+    parse_int(arg)
+        .filter(|&value| value >= min)
+        .map(|value| value as usize)
+        .ok_or(error)
+}
+
+#[inline]
+pub(super) fn score(arg: &[u8]) -> Result<Score, Error> {
+    parse_float(arg).and_then(Score::new).ok_or(Error::NotFloat)
+}
+
+pub fn parse_db(arg: &[u8]) -> Result<Db, Error> {
+    match int(arg)? {
+        db if (0..DATABASES as i64).contains(&db) => Ok(db as Db),
+        db if i32::try_from(db).is_ok() => Err(Error::Invalid("DB index is out of range")),
+        _ => Err(Error::Invalid(
+            "value is out of range, value must between -2147483648 and 2147483647",
+        )),
+    }
+}
+
+/// Replies with `len` members: flat in RESP2, and as pairs in RESP3 if they have scores.
+#[inline]
+pub(super) fn reply_members<'m>(
+    reply: &mut Reply,
+    len: usize,
+    with_scores: bool,
+    members: impl Iterator<Item = (&'m [u8], Score)>,
+) {
+    let as_pairs = with_scores && reply.is_resp3();
+    reply.array(if with_scores && !as_pairs {
+        len * 2
+    } else {
+        len
+    });
+    members.for_each(|(member, score)| {
+        if as_pairs {
+            reply.array(2);
+        }
+        reply.bulk(member);
+        if with_scores {
+            reply.double(score.get());
+        }
+    });
+}

@@ -1,0 +1,105 @@
+//! Every error that a command can give, with its text on the wire.
+
+use crate::keyspace::WrongType;
+use crate::resp::{Args, Reply};
+
+/// Redis quotes at most this much of a client's text.
+const QUOTED_BYTES: usize = 128;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Not a reply: the command is too much work for this thread, and has changed nothing.
+    #[error("ERR the command is too heavy to run here")]
+    Heavy,
+    #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
+    WrongType,
+    #[error("ERR syntax error")]
+    Syntax,
+    #[error("ERR value is not an integer or out of range")]
+    NotInteger,
+    #[error("ERR value is not a valid float")]
+    NotFloat,
+    #[error("ERR value is out of range, must be positive")]
+    NotPositive,
+    #[error("ERR wrong number of arguments for '{0}' command")]
+    Arity(&'static str),
+    #[error("ERR invalid expire time in '{0}' command")]
+    ExpireTime(&'static str),
+    #[error("ERR at least 1 input key is needed for '{0}' command")]
+    NoInputKeys(&'static str),
+    #[error("ERR reply is larger than max-reply-size")]
+    ReplyTooLarge,
+    #[error("OOM command not allowed when used memory > 'maxmemory'.")]
+    OutOfMemory,
+    #[error("LOADING Redis is loading the dataset in memory")]
+    Loading,
+    #[error("MISCONF Errors writing to the AOF file: {0}")]
+    LogFailed(String),
+    /// An `ERR` that only one command gives.
+    #[error("ERR {0}")]
+    Invalid(&'static str),
+    /// A whole line, with its own code, that may quote a client's bytes.
+    #[error("{}", String::from_utf8_lossy(.0))]
+    Line(Vec<u8>),
+}
+
+impl From<WrongType> for Error {
+    fn from(_: WrongType) -> Self {
+        Self::WrongType
+    }
+}
+
+/// The start of a client's text, which ends at a NUL as it does in Redis.
+fn quotable(text: &[u8], limit: usize) -> &[u8] {
+    let text = &text[..text.len().min(limit)];
+    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
+}
+
+impl Error {
+    pub fn line(line: impl Into<String>) -> Self {
+        Self::Line(line.into().into_bytes())
+    }
+
+    pub fn quoting(before: &str, text: &[u8], after: &str) -> Self {
+        Self::Line(
+            [
+                b"ERR ",
+                before.as_bytes(),
+                quotable(text, QUOTED_BYTES),
+                after.as_bytes(),
+            ]
+            .concat(),
+        )
+    }
+
+    pub(super) fn unknown_command(args: Args<'_>) -> Self {
+        let mut listed = Vec::new();
+        for arg in args.tail(1).iter() {
+            if listed.len() >= QUOTED_BYTES {
+                break;
+            }
+            listed.extend([b"'", quotable(arg, QUOTED_BYTES - listed.len()), b"' "].concat());
+        }
+        let name = quotable(args.at(0), QUOTED_BYTES);
+        Self::Line(
+            [
+                b"ERR unknown command '",
+                name,
+                b"', with args beginning with: ",
+                &listed,
+            ]
+            .concat(),
+        )
+    }
+
+    pub fn message(&self) -> Vec<u8> {
+        match self {
+            Self::Line(line) => line.clone(),
+            other => other.to_string().into_bytes(),
+        }
+    }
+
+    pub fn write(&self, reply: &mut Reply) {
+        reply.error(self.message());
+    }
+}

@@ -1,0 +1,202 @@
+//! Commands on keys of any type, and those on no key at all that a transaction can hold.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use super::call::{Options, int, parse_db};
+use super::set::INTSET_LEN;
+use super::{Call, Error, Outcome};
+use crate::collections::SMALL_LEN;
+use crate::keyspace::{DATABASES, Db, Key, Reader, Value, View};
+use crate::resp::{Args, parse_int};
+
+pub fn del(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
+    call.reply.count(
+        call.args
+            .tail(1)
+            .iter()
+            .filter(|key| view.remove(key))
+            .count(),
+    );
+    Ok(())
+}
+
+pub fn exists(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    call.reply.count(
+        call.args
+            .tail(1)
+            .iter()
+            .filter(|key| reader.entry(key).is_some())
+            .count(),
+    );
+    Ok(())
+}
+
+pub fn type_of(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    call.reply.simple(
+        reader
+            .value(call.key())
+            .map_or("none", |value| value.kind().name()),
+    );
+    Ok(())
+}
+
+pub fn dbsize(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    call.reply
+        .count(reader.shares().map(|share| share.key_count()).sum());
+    Ok(())
+}
+
+/// Both modes do the same: the keys are gone at once, and freed in the background.
+fn flush(view: &mut View<'_>, call: &mut Call<'_>, databases: impl Iterator<Item = Db>) -> Outcome {
+    let mut options = call.options(1);
+    let _ = options.take("sync") || options.take("async");
+    options.finish()?;
+    databases.for_each(|db| view.select(db).flush());
+    call.reply.ok();
+    Ok(())
+}
+
+pub fn flushdb(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
+    flush(view, call, std::iter::once(view.db))
+}
+
+pub fn flushall(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
+    flush(view, call, 0..DATABASES as Db)
+}
+
+/// Returns whether the key moved.
+fn move_key(view: &mut View<'_>, call: &Call<'_>, replaces: bool) -> Result<bool, Error> {
+    let (source, destination) = (call.key(), call.args.at(2));
+    view.reader()
+        .entry(source)
+        .ok_or(Error::Invalid("no such key"))?;
+    let moves = source != destination && (replaces || view.reader().entry(destination).is_none());
+    if moves {
+        view.copy(Key::new(view.db, source), destination);
+        view.remove(source);
+    }
+    Ok(moves)
+}
+
+pub fn rename(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
+    move_key(view, call, true)?;
+    call.reply.ok();
+    Ok(())
+}
+
+pub fn renamenx(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
+    let moved = move_key(view, call, false)?;
+    call.reply.flag(moved);
+    Ok(())
+}
+
+/// COPY's destination database, if it names one, and whether it replaces.
+pub(super) fn parse_copy(args: Args<'_>) -> Result<(Option<Db>, bool), Error> {
+    let (mut db, mut replaces) = (None, false);
+    let mut options = Options::new(args.tail(3));
+    while let Some(word) = options.word() {
+        match word.get() {
+            b"replace" => replaces = true,
+            b"db" => db = Some(parse_db(options.value()?)?),
+            _ => return Err(Error::Syntax),
+        }
+    }
+    Ok((db, replaces))
+}
+
+pub fn copy(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
+    let (db, replaces) = parse_copy(call.args)?;
+    let (source, destination) = (
+        Key::new(view.db, call.key()),
+        Key::new(db.unwrap_or(view.db), call.args.at(2)),
+    );
+    if source == destination {
+        return Err(Error::Invalid(
+            "source and destination objects are the same",
+        ));
+    }
+    let copies =
+        view.store.get(source).is_some() && (replaces || view.store.get(destination).is_none());
+    if copies {
+        view.select(destination.db).copy(source, destination.name);
+    }
+    call.reply.flag(copies);
+    Ok(())
+}
+
+/// The name of the encoding that Redis, with its default limits, would give this value.
+fn encoding(value: &Value) -> &'static str {
+    const EMBEDDED_STRING_BYTES: usize = 44;
+    const LISTPACK_MEMBER_BYTES: usize = 64;
+    match value {
+        Value::String(bytes) if parse_int(bytes).is_some() => "int",
+        Value::String(bytes) if bytes.len() <= EMBEDDED_STRING_BYTES => "embstr",
+        Value::String(_) => "raw",
+        Value::Set(set)
+            if set.len() <= INTSET_LEN && set.iter().all(|member| parse_int(member).is_some()) =>
+        {
+            "intset"
+        }
+        Value::Set(set)
+            if set.len() <= SMALL_LEN
+                && set
+                    .iter()
+                    .all(|member| member.len() <= LISTPACK_MEMBER_BYTES) =>
+        {
+            "listpack"
+        }
+        Value::Set(_) => "hashtable",
+        Value::SortedSet(set) if set.is_small() => "listpack",
+        Value::SortedSet(_) => "skiplist",
+        Value::Expiring(_) => encoding(value.plain()),
+    }
+}
+
+pub fn object_encoding(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    call.reply
+        .bulk_or_null(reader.value(call.args.at(2)).map(encoding));
+    Ok(())
+}
+
+pub fn memory_usage(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    /// A key's row and its share of the table's leaf.
+    const ROW_BYTES: usize = 72;
+    let mut options = call.options(3);
+    while options.take("samples") {
+        if int(options.value()?)? < 0 {
+            return Err(Error::Syntax);
+        }
+    }
+    options.finish()?;
+    let key = call.args.at(2);
+    match reader.value(key) {
+        Some(value) => call
+            .reply
+            .count(ROW_BYTES + key.len() + value.estimate_heap_bytes()),
+        None => call.reply.null(),
+    }
+    Ok(())
+}
+
+pub fn ping(_: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    match call.args.len() {
+        1 => call.reply.simple("PONG"),
+        2 => call.reply.bulk(call.args.at(1)),
+        _ => return Err(Error::Arity(call.name)),
+    }
+    Ok(())
+}
+
+pub fn echo(_: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    call.reply.bulk(call.args.at(1));
+    Ok(())
+}
+
+pub fn time(_: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    let now = SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default();
+    call.reply
+        .bulk_array(&[now.as_secs().to_string(), now.subsec_micros().to_string()]);
+    Ok(())
+}

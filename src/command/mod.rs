@@ -1,0 +1,31 @@
+//! The command table, and a file of handlers for each family.
+//!
+//! A handler is written once, against a view of its keys. It checks everything that can fail,
+//! and calls [`Call::afford`], before it changes anything.
+
+mod algebra;
+mod call;
+mod error;
+mod expire;
+mod glob;
+mod keys;
+mod leaderboard;
+mod member_expire;
+mod pop;
+mod random;
+mod range;
+mod scan;
+mod set;
+mod sorted_set;
+mod spec;
+mod string;
+mod table;
+
+pub use call::{Budget, Call, Options, Word, cost, int, parse_db};
+pub use error::Error;
+pub use glob::Glob;
+pub use pop::{Block, Pop, Readiness};
+pub use spec::{Access, Find, Flags, Handler, KeyArg, KeySpec, Prefetch, Session, Spec};
+pub use table::{COMMANDS, find, resolve};
+
+pub type Outcome = Result<(), Error>;

@@ -1,0 +1,267 @@
+//! What a row of the command table says.
+
+use std::ops::Range;
+
+use super::range::{Bound, By, Edge};
+use super::{Call, Outcome};
+use crate::keyspace::{Db, Reader, Value, View};
+use crate::resp::{Args, parse_int};
+
+#[derive(Clone, Copy)]
+pub enum Handler {
+    Read(fn(Reader<'_>, &mut Call<'_>) -> Outcome),
+    Write(fn(&mut View<'_>, &mut Call<'_>) -> Outcome),
+    /// Run by the connection, since it is about the connection or the server and not about keys.
+    Session(Session),
+    /// Has subcommands, whose rows are named `command|subcommand`.
+    Container,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Session {
+    Auth,
+    Hello,
+    Quit,
+    Reset,
+    Select,
+    Multi,
+    Exec,
+    Discard,
+    Watch,
+    Unwatch,
+    ClientId,
+    ClientSetName,
+    ClientGetName,
+    ClientSetInfo,
+    ClientInfo,
+    ClientList,
+    ClientKill,
+    ClientUnblock,
+    Command,
+    CommandCount,
+    CommandInfo,
+    CommandDocs,
+    CommandList,
+    CommandGetKeys,
+    Help,
+    ConfigGet,
+    ConfigSet,
+    ConfigResetStat,
+    Info,
+    SlowlogGet,
+    SlowlogLen,
+    SlowlogReset,
+    Save,
+    BgSave,
+    LastSave,
+    BgRewriteAof,
+    Shutdown,
+}
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Flags: u16 {
+        /// Set for every write handler.
+        const WRITE = 1 << 0;
+        /// Refused above `maxmemory`.
+        const GROWS = 1 << 1;
+        /// Work and reply are bounded by the size of the request.
+        const FAST = 1 << 2;
+        const BLOCKS = 1 << 3;
+        /// Needs every key of every shard.
+        const WHOLE_KEYSPACE = 1 << 4;
+        const ADMIN = 1 << 5;
+        const BEFORE_LOGIN = 1 << 6;
+        const WHILE_LOADING = 1 << 7;
+        const NOT_IN_MULTI = 1 << 8;
+        /// Redis has no such command.
+        const EXTENSION = 1 << 9;
+        /// Set for every row named `command|subcommand`.
+        const SUBCOMMAND = 1 << 10;
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// A pinned version will do.
+    Shared,
+    Exclusive,
+}
+
+#[derive(Clone, Copy)]
+pub enum Find {
+    /// Every `step`th argument from `first` to `last`, which counts from the end if negative.
+    Range {
+        first: usize,
+        last: isize,
+        step: usize,
+    },
+    /// The argument at this index says how many keys follow it.
+    Counted(usize),
+    /// Argument 2, in the database that COPY's options name.
+    CopyDestination,
+}
+
+#[derive(Clone, Copy)]
+pub struct KeySpec(pub Find, pub Access);
+
+/// One key of a request.
+pub struct KeyArg {
+    pub index: usize,
+    pub db: Db,
+    pub access: Access,
+}
+
+/// What a command will look up in its first key, so that a batch can overlap its cache misses.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Prefetch {
+    Nothing,
+    /// The member in argument 2.
+    Member,
+    /// That member, and then its place in score order.
+    Rank,
+    /// The last member, its place, and the place of the score before it.
+    Add,
+    /// The last member and its place.
+    Increment,
+    /// The place of the score in argument 2.
+    Score,
+}
+
+pub struct Spec {
+    pub name: &'static str,
+    /// The number of arguments with the name; if negative, the least number.
+    pub arity: i32,
+    pub flags: Flags,
+    pub keys: &'static [KeySpec],
+    pub handler: Handler,
+    pub prefetch: Prefetch,
+    pub group: &'static str,
+    pub summary: &'static str,
+    /// The row's index in the table.
+    pub id: usize,
+}
+
+impl Find {
+    /// Argument indexes, and the step between them. A count that does not fit finds nothing.
+    #[inline]
+    fn indexes(self, args: Args<'_>) -> (Range<usize>, usize) {
+        match self {
+            Self::Range {
+                first,
+                last: last @ 0..,
+                step,
+            } => (first..last as usize + 1, step),
+            Self::Range { first, last, step } => {
+                (first..args.len().saturating_add_signed(last + 1), step)
+            }
+            Self::CopyDestination => (2..3, 1),
+            Self::Counted(at) => {
+                let count = parse_int(args.at(at)).and_then(|count| usize::try_from(count).ok());
+                (
+                    at + 1..at + 1 + count.filter(|&count| count < args.len() - at).unwrap_or(0),
+                    1,
+                )
+            }
+        }
+    }
+}
+
+impl Spec {
+    /// Whether a request is surely for this row: a quick check for a command that repeats.
+    #[inline]
+    pub fn is_named_by(&self, args: Args<'_>) -> bool {
+        matches!(self.handler, Handler::Read(_) | Handler::Write(_))
+            && !self.is_subcommand()
+            && args.at(0).eq_ignore_ascii_case(self.name.as_bytes())
+    }
+
+    #[inline]
+    pub fn is_subcommand(&self) -> bool {
+        self.flags.contains(Flags::SUBCOMMAND)
+    }
+
+    pub fn subcommands(&self) -> impl Iterator<Item = &'static Spec> + Clone {
+        let name = self.name;
+        super::COMMANDS.iter().filter(move |row| {
+            row.name
+                .split_once('|')
+                .is_some_and(|(parent, _)| parent == name)
+        })
+    }
+
+    #[inline]
+    pub fn accepts(&self, arg_count: usize) -> bool {
+        let arity = self.arity.unsigned_abs() as usize;
+        arg_count == arity || (self.arity < 0 && arg_count > arity)
+    }
+
+    /// Visits the keys of a request that has the right number of arguments.
+    #[inline]
+    pub fn each_key(&self, args: Args<'_>, db: Db, mut visit: impl FnMut(KeyArg)) {
+        for &KeySpec(find, access) in self.keys {
+            let db = match find {
+                Find::CopyDestination => super::keys::parse_copy(args)
+                    .ok()
+                    .and_then(|(db, _)| db)
+                    .unwrap_or(db),
+                _ => db,
+            };
+            let (
+                Range {
+                    start: mut index,
+                    end,
+                },
+                step,
+            ) = find.indexes(args);
+            while index < end {
+                visit(KeyArg { index, db, access });
+                index += step;
+            }
+        }
+    }
+}
+
+impl Prefetch {
+    /// Starts the loads that need nothing else to have arrived.
+    #[inline]
+    pub fn first(self, value: &Value, args: Args<'_>) {
+        let member = args.at(if matches!(self, Self::Add | Self::Increment) {
+            args.len() - 1
+        } else {
+            2
+        });
+        match value {
+            Value::Set(set) => set.prefetch(member),
+            Value::SortedSet(set) => {
+                if self != Self::Score {
+                    set.prefetch_member(member);
+                }
+                if matches!(self, Self::Add | Self::Score) && !set.is_small() {
+                    let score = args.at(if self == Self::Add { args.len() - 2 } else { 2 });
+                    if let Ok(Bound::Score(score, _)) = Bound::parse(By::Score, score, Edge::Before)
+                    {
+                        set.prefetch_place(if self == Self::Add { member } else { b"" }, score);
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Starts the loads that depend on the first ones.
+    #[inline]
+    pub fn second(self, value: &Value, args: Args<'_>) {
+        let member = match self {
+            Self::Rank => args.at(2),
+            Self::Add | Self::Increment => args.at(args.len() - 1),
+            _ => return,
+        };
+        if let Value::SortedSet(set) = value
+            && !set.is_small()
+            && let Some(score) = set.score(member)
+        {
+            set.prefetch_place(member, score);
+        }
+    }
+}

@@ -1,0 +1,452 @@
+//! The command table. One row drives routing, COMMAND, the metrics and the manual's list.
+
+use std::sync::LazyLock;
+
+use super::algebra::Operation;
+use super::expire::Time;
+use super::range::{By, End};
+use super::spec::Access::{Exclusive, Shared};
+use super::{Error, Find, Flags, Handler, KeySpec, Prefetch, Session, Spec, Word};
+use super::{
+    algebra, expire, keys, leaderboard, member_expire, pop, random, range, scan, set, sorted_set,
+    string,
+};
+use crate::keyspace::Kind;
+use crate::resp::Args;
+
+const fn span(first: usize, last: isize) -> Find {
+    Find::Range {
+        first,
+        last,
+        step: 1,
+    }
+}
+
+type Keys = &'static [KeySpec];
+const NO_KEYS: Keys = &[];
+const READS_ONE: Keys = &[KeySpec(span(1, 1), Shared)];
+const READS_SECOND: Keys = &[KeySpec(span(2, 2), Shared)];
+const READS_ALL: Keys = &[KeySpec(span(1, -1), Shared)];
+const READS_COUNTED: Keys = &[KeySpec(Find::Counted(1), Shared)];
+const CHANGES_ONE: Keys = &[KeySpec(span(1, 1), Exclusive)];
+const CHANGES_TWO: Keys = &[KeySpec(span(1, 2), Exclusive)];
+const CHANGES_ALL: Keys = &[KeySpec(span(1, -1), Exclusive)];
+const CHANGES_PAIRS: Keys = &[KeySpec(
+    Find::Range {
+        first: 1,
+        last: -1,
+        step: 2,
+    },
+    Exclusive,
+)];
+const STORES_ONE: Keys = &[CHANGES_ONE[0], READS_SECOND[0]];
+const STORES_ALL: Keys = &[CHANGES_ONE[0], KeySpec(span(2, -1), Shared)];
+const STORES_COUNTED: Keys = &[CHANGES_ONE[0], KeySpec(Find::Counted(2), Shared)];
+const POPS_COUNTED: Keys = &[KeySpec(Find::Counted(1), Exclusive)];
+const AWAITS_LISTED: Keys = &[KeySpec(span(1, -2), Exclusive)];
+const AWAITS_COUNTED: Keys = &[KeySpec(Find::Counted(2), Exclusive)];
+/// The log names COPY's source and not its contents, so the source must be held until logged.
+const COPIES: Keys = &[CHANGES_ONE[0], KeySpec(Find::CopyDestination, Exclusive)];
+
+/// Rows of `name, arity, keys, [flags], handler, summary`, and perhaps what to prefetch.
+macro_rules! table {
+    ($($group:literal { $($name:literal, $arity:literal, $keys:ident, [$($flag:ident)*], $kind:ident $(($handler:expr))?, $summary:literal $(, $prefetch:ident)?;)* })*) => {
+        vec![$($(Spec {
+            name: $name,
+            arity: $arity,
+            keys: $keys,
+            flags: Flags::empty() $(| Flags::$flag)*,
+            handler: Handler::$kind $(($handler))?,
+            prefetch: [$(Prefetch::$prefetch,)? Prefetch::Nothing][0],
+            group: $group,
+            summary: $summary,
+            id: 0,
+        },)*)*]
+    };
+}
+
+pub static COMMANDS: LazyLock<Vec<Spec>> = LazyLock::new(|| {
+    let mut rows = rows();
+    for (id, row) in rows.iter_mut().enumerate() {
+        row.id = id;
+        row.flags
+            .set(Flags::WRITE, matches!(row.handler, Handler::Write(_)));
+        row.flags.set(Flags::SUBCOMMAND, row.name.contains('|'));
+    }
+    rows
+});
+
+#[rustfmt::skip]
+fn rows() -> Vec<Spec> {
+    table! {
+        "sorted-set" {
+            "zadd", -4, CHANGES_ONE, [GROWS FAST], Write(sorted_set::zadd),
+                "Adds members or changes their scores.", Add;
+            "zincrby", 4, CHANGES_ONE, [GROWS FAST], Write(sorted_set::zincrby),
+                "Adds to a member's score.", Increment;
+            "zrem", -3, CHANGES_ONE, [FAST], Write(sorted_set::zrem),
+                "Removes members.", Rank;
+            "zcard", 2, READS_ONE, [FAST], Read(sorted_set::zcard),
+                "Counts the members.";
+            "zscore", 3, READS_ONE, [FAST], Read(sorted_set::zscore),
+                "Gives a member's score.", Member;
+            "zmscore", -3, READS_ONE, [FAST], Read(sorted_set::zmscore),
+                "Gives the scores of several members.";
+            "zrank", -3, READS_ONE, [FAST], Read(sorted_set::zrank),
+                "Gives a member's rank from the lowest score.", Rank;
+            "zrevrank", -3, READS_ONE, [FAST], Read(sorted_set::zrevrank),
+                "Gives a member's rank from the highest score.", Rank;
+            "zcount", 4, READS_ONE, [FAST], Read(|keys, call| range::count(keys, call, By::Score)),
+                "Counts the members in a range of scores.", Score;
+            "zlexcount", 4, READS_ONE, [FAST], Read(|keys, call| range::count(keys, call, By::Member)),
+                "Counts the members in a range of names.";
+            "zrange", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, None)),
+                "Lists members by rank, score or name.";
+            "zrevrange", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, Some((By::Rank, End::Max)))),
+                "Lists members by rank, highest first.";
+            "zrangebyscore", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, Some((By::Score, End::Min)))),
+                "Lists members by score.", Score;
+            "zrevrangebyscore", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, Some((By::Score, End::Max)))),
+                "Lists members by score, highest first.", Score;
+            "zrangebylex", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, Some((By::Member, End::Min)))),
+                "Lists members by name.";
+            "zrevrangebylex", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, Some((By::Member, End::Max)))),
+                "Lists members by name, last first.";
+            "zrangestore", -5, STORES_ONE, [GROWS], Write(range::zrangestore),
+                "Stores a range under another key.";
+            "zremrangebyrank", 4, CHANGES_ONE, [], Write(|keys, call| range::remove(keys, call, By::Rank)),
+                "Removes a range of ranks.";
+            "zremrangebyscore", 4, CHANGES_ONE, [], Write(|keys, call| range::remove(keys, call, By::Score)),
+                "Removes a range of scores.";
+            "zremrangebylex", 4, CHANGES_ONE, [], Write(|keys, call| range::remove(keys, call, By::Member)),
+                "Removes a range of names.";
+            "zunion", -3, READS_COUNTED, [], Read(|keys, call| algebra::zcombine(keys, call, Operation::Union)),
+                "Lists the union of sorted sets.";
+            "zunionstore", -4, STORES_COUNTED, [GROWS], Write(|keys, call| algebra::zstore(keys, call, Operation::Union)),
+                "Stores the union of sorted sets.";
+            "zinter", -3, READS_COUNTED, [], Read(|keys, call| algebra::zcombine(keys, call, Operation::Intersection)),
+                "Lists the intersection of sorted sets.";
+            "zinterstore", -4, STORES_COUNTED, [GROWS], Write(|keys, call| algebra::zstore(keys, call, Operation::Intersection)),
+                "Stores the intersection of sorted sets.";
+            "zdiff", -3, READS_COUNTED, [], Read(|keys, call| algebra::zcombine(keys, call, Operation::Difference)),
+                "Lists the difference of sorted sets.";
+            "zdiffstore", -4, STORES_COUNTED, [GROWS], Write(|keys, call| algebra::zstore(keys, call, Operation::Difference)),
+                "Stores the difference of sorted sets.";
+            "zintercard", -3, READS_COUNTED, [], Read(algebra::zintercard),
+                "Counts the intersection of sorted sets.";
+            "zpopmin", -2, CHANGES_ONE, [], Write(|keys, call| pop::zpop(keys, call, End::Min)),
+                "Pops the members with the lowest scores.";
+            "zpopmax", -2, CHANGES_ONE, [], Write(|keys, call| pop::zpop(keys, call, End::Max)),
+                "Pops the members with the highest scores.";
+            "zmpop", -4, POPS_COUNTED, [], Write(pop::zmpop),
+                "Pops from the first key that has members.";
+            "bzpopmin", -3, AWAITS_LISTED, [BLOCKS], Write(|keys, call| pop::bzpop(keys, call, End::Min)),
+                "Pops the lowest member, waiting for one if need be.";
+            "bzpopmax", -3, AWAITS_LISTED, [BLOCKS], Write(|keys, call| pop::bzpop(keys, call, End::Max)),
+                "Pops the highest member, waiting for one if need be.";
+            "bzmpop", -5, AWAITS_COUNTED, [BLOCKS], Write(pop::bzmpop),
+                "Pops from the first key that has members, waiting if need be.";
+            "zrandmember", -2, READS_ONE, [], Read(random::zrandmember),
+                "Picks members at random.";
+            "zscan", -3, READS_ONE, [], Read(scan::zscan),
+                "Walks the members with a cursor.";
+            "zaround", -5, READS_ONE, [EXTENSION], Read(leaderboard::zaround),
+                "Lists a member and its neighbours.", Rank;
+            "zquantile", -3, READS_ONE, [FAST EXTENSION], Read(leaderboard::zquantile),
+                "Gives the scores at quantiles.";
+            "zpopbyscore", -4, CHANGES_ONE, [EXTENSION], Write(pop::zpopbyscore),
+                "Pops members within a range of scores.";
+            "bzpopdue", -4, AWAITS_COUNTED, [BLOCKS EXTENSION], Write(pop::bzpopdue),
+                "Pops members whose time has come, waiting if need be.";
+            "zexpire", -6, CHANGES_ONE, [GROWS FAST EXTENSION], Write(|keys, call| member_expire::expire(keys, call, Kind::SortedSet, Time::Seconds)),
+                "Sets members' deadlines in seconds from now.";
+            "zpexpire", -6, CHANGES_ONE, [GROWS FAST EXTENSION], Write(|keys, call| member_expire::expire(keys, call, Kind::SortedSet, Time::Milliseconds)),
+                "Sets members' deadlines in milliseconds from now.";
+            "zexpireat", -6, CHANGES_ONE, [GROWS FAST EXTENSION], Write(|keys, call| member_expire::expire(keys, call, Kind::SortedSet, Time::UnixSeconds)),
+                "Sets members' deadlines in Unix seconds.";
+            "zpexpireat", -6, CHANGES_ONE, [GROWS FAST EXTENSION], Write(|keys, call| member_expire::expire(keys, call, Kind::SortedSet, Time::UnixMilliseconds)),
+                "Sets members' deadlines in Unix milliseconds.";
+            "zttl", -5, READS_ONE, [FAST EXTENSION], Read(|keys, call| member_expire::ttl(keys, call, Kind::SortedSet, Time::Seconds)),
+                "Gives members' deadlines in seconds from now.";
+            "zpttl", -5, READS_ONE, [FAST EXTENSION], Read(|keys, call| member_expire::ttl(keys, call, Kind::SortedSet, Time::Milliseconds)),
+                "Gives members' deadlines in milliseconds from now.";
+            "zexpiretime", -5, READS_ONE, [FAST EXTENSION], Read(|keys, call| member_expire::ttl(keys, call, Kind::SortedSet, Time::UnixSeconds)),
+                "Gives members' deadlines in Unix seconds.";
+            "zpexpiretime", -5, READS_ONE, [FAST EXTENSION], Read(|keys, call| member_expire::ttl(keys, call, Kind::SortedSet, Time::UnixMilliseconds)),
+                "Gives members' deadlines in Unix milliseconds.";
+            "zpersist", -5, CHANGES_ONE, [FAST EXTENSION], Write(|keys, call| member_expire::persist(keys, call, Kind::SortedSet)),
+                "Clears members' deadlines.";
+        }
+        "set" {
+            "sadd", -3, CHANGES_ONE, [GROWS FAST], Write(set::sadd),
+                "Adds members.", Member;
+            "srem", -3, CHANGES_ONE, [FAST], Write(set::srem),
+                "Removes members.", Member;
+            "scard", 2, READS_ONE, [FAST], Read(set::scard),
+                "Counts the members.";
+            "smembers", 2, READS_ONE, [], Read(set::smembers),
+                "Lists the members.";
+            "sismember", 3, READS_ONE, [FAST], Read(set::sismember),
+                "Says whether a member is there.", Member;
+            "smismember", -3, READS_ONE, [FAST], Read(set::smismember),
+                "Says which of several members are there.";
+            "smove", 4, CHANGES_TWO, [FAST], Write(set::smove),
+                "Moves a member to another set.";
+            "spop", -2, CHANGES_ONE, [], Write(random::spop),
+                "Pops members at random.";
+            "srandmember", -2, READS_ONE, [], Read(random::srandmember),
+                "Picks members at random.";
+            "sscan", -3, READS_ONE, [], Read(scan::sscan),
+                "Walks the members with a cursor.";
+            "sunion", -2, READS_ALL, [], Read(|keys, call| algebra::scombine(keys, call, Operation::Union)),
+                "Lists the union of sets.";
+            "sunionstore", -3, STORES_ALL, [GROWS], Write(|keys, call| algebra::sstore(keys, call, Operation::Union)),
+                "Stores the union of sets.";
+            "sinter", -2, READS_ALL, [], Read(|keys, call| algebra::scombine(keys, call, Operation::Intersection)),
+                "Lists the intersection of sets.";
+            "sinterstore", -3, STORES_ALL, [GROWS], Write(|keys, call| algebra::sstore(keys, call, Operation::Intersection)),
+                "Stores the intersection of sets.";
+            "sdiff", -2, READS_ALL, [], Read(|keys, call| algebra::scombine(keys, call, Operation::Difference)),
+                "Lists the difference of sets.";
+            "sdiffstore", -3, STORES_ALL, [GROWS], Write(|keys, call| algebra::sstore(keys, call, Operation::Difference)),
+                "Stores the difference of sets.";
+            "sintercard", -3, READS_COUNTED, [], Read(algebra::sintercard),
+                "Counts the intersection of sets.";
+            "sexpire", -6, CHANGES_ONE, [GROWS FAST EXTENSION], Write(|keys, call| member_expire::expire(keys, call, Kind::Set, Time::Seconds)),
+                "Sets members' deadlines in seconds from now.";
+            "spexpire", -6, CHANGES_ONE, [GROWS FAST EXTENSION], Write(|keys, call| member_expire::expire(keys, call, Kind::Set, Time::Milliseconds)),
+                "Sets members' deadlines in milliseconds from now.";
+            "sexpireat", -6, CHANGES_ONE, [GROWS FAST EXTENSION], Write(|keys, call| member_expire::expire(keys, call, Kind::Set, Time::UnixSeconds)),
+                "Sets members' deadlines in Unix seconds.";
+            "spexpireat", -6, CHANGES_ONE, [GROWS FAST EXTENSION], Write(|keys, call| member_expire::expire(keys, call, Kind::Set, Time::UnixMilliseconds)),
+                "Sets members' deadlines in Unix milliseconds.";
+            "sttl", -5, READS_ONE, [FAST EXTENSION], Read(|keys, call| member_expire::ttl(keys, call, Kind::Set, Time::Seconds)),
+                "Gives members' deadlines in seconds from now.";
+            "spttl", -5, READS_ONE, [FAST EXTENSION], Read(|keys, call| member_expire::ttl(keys, call, Kind::Set, Time::Milliseconds)),
+                "Gives members' deadlines in milliseconds from now.";
+            "sexpiretime", -5, READS_ONE, [FAST EXTENSION], Read(|keys, call| member_expire::ttl(keys, call, Kind::Set, Time::UnixSeconds)),
+                "Gives members' deadlines in Unix seconds.";
+            "spexpiretime", -5, READS_ONE, [FAST EXTENSION], Read(|keys, call| member_expire::ttl(keys, call, Kind::Set, Time::UnixMilliseconds)),
+                "Gives members' deadlines in Unix milliseconds.";
+            "spersist", -5, CHANGES_ONE, [FAST EXTENSION], Write(|keys, call| member_expire::persist(keys, call, Kind::Set)),
+                "Clears members' deadlines.";
+        }
+        "string" {
+            "get", 2, READS_ONE, [], Read(string::get),
+                "Gives a string.";
+            "mget", -2, READS_ALL, [], Read(string::mget),
+                "Gives several strings.";
+            "strlen", 2, READS_ONE, [FAST], Read(string::strlen),
+                "Gives a string's length.";
+            "getdel", 2, CHANGES_ONE, [], Write(string::getdel),
+                "Gives a string and removes it.";
+            "set", -3, CHANGES_ONE, [GROWS FAST], Write(string::set),
+                "Sets a string.";
+            "setex", 4, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::setex(keys, call, Time::Seconds)),
+                "Sets a string that expires in seconds.";
+            "psetex", 4, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::setex(keys, call, Time::Milliseconds)),
+                "Sets a string that expires in milliseconds.";
+            "setnx", 3, CHANGES_ONE, [GROWS FAST], Write(string::setnx),
+                "Sets a string if the key is free.";
+            "mset", -3, CHANGES_PAIRS, [GROWS FAST], Write(string::mset),
+                "Sets several strings.";
+            "incr", 2, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::increment(keys, call, 1)),
+                "Adds one to a counter.";
+            "decr", 2, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::increment(keys, call, -1)),
+                "Takes one from a counter.";
+            "incrby", 3, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::increment(keys, call, 1)),
+                "Adds to a counter.";
+            "decrby", 3, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::increment(keys, call, -1)),
+                "Takes from a counter.";
+        }
+        "generic" {
+            "del", -2, CHANGES_ALL, [FAST], Write(keys::del),
+                "Removes keys.";
+            "unlink", -2, CHANGES_ALL, [FAST], Write(keys::del),
+                "Removes keys, as DEL does.";
+            "exists", -2, READS_ALL, [FAST], Read(keys::exists),
+                "Counts the given keys that exist.";
+            "touch", -2, READS_ALL, [FAST], Read(keys::exists),
+                "Counts the given keys that exist, as EXISTS does.";
+            "type", 2, READS_ONE, [FAST], Read(keys::type_of),
+                "Gives a key's type.";
+            "rename", 3, CHANGES_TWO, [FAST], Write(keys::rename),
+                "Renames a key.";
+            "renamenx", 3, CHANGES_TWO, [FAST], Write(keys::renamenx),
+                "Renames a key if the new name is free.";
+            "copy", -3, COPIES, [GROWS FAST], Write(keys::copy),
+                "Copies a key.";
+            "keys", 2, NO_KEYS, [WHOLE_KEYSPACE], Read(scan::keys),
+                "Lists the keys that match a pattern.";
+            "scan", -2, NO_KEYS, [WHOLE_KEYSPACE], Read(scan::scan),
+                "Walks the keys with a cursor.";
+            "randomkey", 1, NO_KEYS, [WHOLE_KEYSPACE], Read(random::randomkey),
+                "Picks a key at random.";
+            "expire", -3, CHANGES_ONE, [FAST], Write(|keys, call| expire::expire(keys, call, Time::Seconds)),
+                "Sets a key's deadline in seconds from now.";
+            "pexpire", -3, CHANGES_ONE, [FAST], Write(|keys, call| expire::expire(keys, call, Time::Milliseconds)),
+                "Sets a key's deadline in milliseconds from now.";
+            "expireat", -3, CHANGES_ONE, [FAST], Write(|keys, call| expire::expire(keys, call, Time::UnixSeconds)),
+                "Sets a key's deadline in Unix seconds.";
+            "pexpireat", -3, CHANGES_ONE, [FAST], Write(|keys, call| expire::expire(keys, call, Time::UnixMilliseconds)),
+                "Sets a key's deadline in Unix milliseconds.";
+            "ttl", 2, READS_ONE, [FAST], Read(|keys, call| expire::ttl(keys, call, Time::Seconds)),
+                "Gives a key's deadline in seconds from now.";
+            "pttl", 2, READS_ONE, [FAST], Read(|keys, call| expire::ttl(keys, call, Time::Milliseconds)),
+                "Gives a key's deadline in milliseconds from now.";
+            "expiretime", 2, READS_ONE, [FAST], Read(|keys, call| expire::ttl(keys, call, Time::UnixSeconds)),
+                "Gives a key's deadline in Unix seconds.";
+            "pexpiretime", 2, READS_ONE, [FAST], Read(|keys, call| expire::ttl(keys, call, Time::UnixMilliseconds)),
+                "Gives a key's deadline in Unix milliseconds.";
+            "persist", 2, CHANGES_ONE, [FAST], Write(expire::persist),
+                "Clears a key's deadline.";
+            "object", -2, NO_KEYS, [], Container,
+                "Inspects a value.";
+            "object|encoding", 3, READS_SECOND, [FAST], Read(keys::object_encoding),
+                "Names the value's encoding in Redis's terms.";
+            "object|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+                "Lists the subcommands.";
+        }
+        "transactions" {
+            "multi", 1, NO_KEYS, [WHILE_LOADING], Session(Session::Multi),
+                "Starts a transaction.";
+            "exec", 1, NO_KEYS, [WHILE_LOADING], Session(Session::Exec),
+                "Runs the queued commands as one.";
+            "discard", 1, NO_KEYS, [WHILE_LOADING], Session(Session::Discard),
+                "Drops the queued commands.";
+            "watch", -2, CHANGES_ALL, [], Session(Session::Watch),
+                "Makes the next transaction depend on keys staying unchanged.";
+            "unwatch", 1, NO_KEYS, [WHILE_LOADING], Session(Session::Unwatch),
+                "Forgets the watched keys.";
+        }
+        "connection" {
+            "ping", -1, NO_KEYS, [FAST], Read(keys::ping),
+                "Answers PONG.";
+            "echo", 2, NO_KEYS, [FAST WHILE_LOADING], Read(keys::echo),
+                "Answers with its argument.";
+            "auth", -2, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(Session::Auth),
+                "Logs in.";
+            "hello", -1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(Session::Hello),
+                "Chooses the protocol, and may log in.";
+            "quit", -1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(Session::Quit),
+                "Closes the connection.";
+            "reset", 1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(Session::Reset),
+                "Returns the connection to its first state.";
+            "select", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Select),
+                "Chooses a database.";
+            "client", -2, NO_KEYS, [], Container,
+                "Inspects and controls connections.";
+            "client|id", 2, NO_KEYS, [WHILE_LOADING], Session(Session::ClientId),
+                "Gives the connection's id.";
+            "client|setname", 3, NO_KEYS, [WHILE_LOADING], Session(Session::ClientSetName),
+                "Names the connection.";
+            "client|getname", 2, NO_KEYS, [WHILE_LOADING], Session(Session::ClientGetName),
+                "Gives the connection's name.";
+            "client|setinfo", 4, NO_KEYS, [WHILE_LOADING], Session(Session::ClientSetInfo),
+                "Records the client library's name or version.";
+            "client|info", 2, NO_KEYS, [WHILE_LOADING], Session(Session::ClientInfo),
+                "Describes the connection.";
+            "client|list", -2, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ClientList),
+                "Describes all connections.";
+            "client|kill", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ClientKill),
+                "Closes connections.";
+            "client|unblock", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ClientUnblock),
+                "Ends a blocked client's wait.";
+            "client|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+                "Lists the subcommands.";
+        }
+        "server" {
+            "dbsize", 1, NO_KEYS, [WHOLE_KEYSPACE], Read(keys::dbsize),
+                "Counts the keys of the database.";
+            "flushdb", -1, NO_KEYS, [WHOLE_KEYSPACE], Write(keys::flushdb),
+                "Removes every key of the database.";
+            "flushall", -1, NO_KEYS, [WHOLE_KEYSPACE], Write(keys::flushall),
+                "Removes every key of every database.";
+            "time", 1, NO_KEYS, [FAST WHILE_LOADING], Read(keys::time),
+                "Gives the server's time.";
+            "info", -1, NO_KEYS, [WHILE_LOADING], Session(Session::Info),
+                "Reports the server's state.";
+            "memory", -2, NO_KEYS, [], Container,
+                "Inspects memory use.";
+            "memory|usage", -3, READS_SECOND, [], Read(keys::memory_usage),
+                "Estimates the bytes that a key takes.";
+            "memory|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+                "Lists the subcommands.";
+            "command", -1, NO_KEYS, [WHILE_LOADING], Session(Session::Command),
+                "Describes all commands.";
+            "command|count", 2, NO_KEYS, [WHILE_LOADING], Session(Session::CommandCount),
+                "Counts the commands.";
+            "command|info", -2, NO_KEYS, [WHILE_LOADING], Session(Session::CommandInfo),
+                "Gives the arity, flags and keys of commands.";
+            "command|docs", -2, NO_KEYS, [WHILE_LOADING], Session(Session::CommandDocs),
+                "Gives the summaries of commands.";
+            "command|list", -2, NO_KEYS, [WHILE_LOADING], Session(Session::CommandList),
+                "Lists the names of commands.";
+            "command|getkeys", -3, NO_KEYS, [WHILE_LOADING], Session(Session::CommandGetKeys),
+                "Finds the keys in a request.";
+            "command|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+                "Lists the subcommands.";
+            "config", -2, NO_KEYS, [], Container,
+                "Reads and changes settings.";
+            "config|get", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ConfigGet),
+                "Gives the settings that match patterns.";
+            "config|set", -4, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ConfigSet),
+                "Changes settings.";
+            "config|resetstat", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ConfigResetStat),
+                "Zeroes the statistics.";
+            "config|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+                "Lists the subcommands.";
+            "slowlog", -2, NO_KEYS, [], Container,
+                "Inspects slow commands.";
+            "slowlog|get", -2, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::SlowlogGet),
+                "Lists the latest slow commands.";
+            "slowlog|len", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::SlowlogLen),
+                "Counts the slow commands kept.";
+            "slowlog|reset", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::SlowlogReset),
+                "Forgets the slow commands.";
+            "slowlog|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+                "Lists the subcommands.";
+            "save", 1, NO_KEYS, [ADMIN NOT_IN_MULTI], Session(Session::Save),
+                "Writes a dump, and answers when it is on disk.";
+            "bgsave", -1, NO_KEYS, [ADMIN], Session(Session::BgSave),
+                "Writes a dump in the background.";
+            "lastsave", 1, NO_KEYS, [WHILE_LOADING], Session(Session::LastSave),
+                "Gives the time of the last dump.";
+            "bgrewriteaof", 1, NO_KEYS, [ADMIN], Session(Session::BgRewriteAof),
+                "Compacts the log in the background.";
+            "shutdown", -1, NO_KEYS, [ADMIN WHILE_LOADING NOT_IN_MULTI], Session(Session::Shutdown),
+                "Stops the server.";
+        }
+    }
+}
+
+static BY_NAME: LazyLock<foldhash::HashMap<&'static [u8], &'static Spec>> = LazyLock::new(|| {
+    COMMANDS
+        .iter()
+        .map(|spec| (spec.name.as_bytes(), spec))
+        .collect()
+});
+
+/// A row by its full name, such as `zadd` or `client|list`, in any case.
+pub fn find(name: &[u8]) -> Option<&'static Spec> {
+    BY_NAME.get(&name.to_ascii_lowercase()[..]).copied()
+}
+
+/// The row for a request of one or more arguments. Its arity is still to be checked.
+#[inline]
+pub fn resolve(args: Args<'_>) -> Result<&'static Spec, Error> {
+    let spec = BY_NAME
+        .get(Word::new(args.at(0)).get())
+        .ok_or_else(|| Error::unknown_command(args))?;
+    match spec.handler {
+        Handler::Container | Handler::Session(Session::Command) if args.len() > 1 => find(
+            &[spec.name.as_bytes(), b"|", Word::new(args.at(1)).get()].concat(),
+        )
+        .ok_or_else(|| {
+            let help = format!("'. Try {} HELP.", spec.name.to_uppercase());
+            Error::quoting("unknown subcommand '", args.at(1), &help)
+        }),
+        _ if spec.is_subcommand() => Err(Error::unknown_command(args)),
+        _ => Ok(spec),
+    }
+}

@@ -1,0 +1,238 @@
+//! What a key holds. A clone is one reference count, and is a version that never changes.
+
+use std::num::NonZeroU64;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use triomphe::Arc;
+
+use crate::collections::{Score, Set, SortedSet};
+
+/// Milliseconds since 1970.
+pub type UnixMs = u64;
+
+pub fn now_ms() -> UnixMs {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .map_or(0, |since| since.as_millis() as UnixMs)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WrongType;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    String,
+    Set,
+    SortedSet,
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::String => "string",
+            Self::Set => "set",
+            Self::SortedSet => "zset",
+        }
+    }
+}
+
+#[derive(Clone)]
+pub enum Value {
+    String(Arc<[u8]>),
+    Set(Set),
+    SortedSet(SortedSet),
+    /// A set of either kind while some member has a deadline. Other sets pay nothing for this.
+    Expiring(Arc<Expiring>),
+}
+
+#[derive(Clone)]
+pub struct Expiring {
+    members: Value,
+    /// The members that expire, scored by their deadline.
+    deadlines: SortedSet,
+}
+
+impl Value {
+    pub fn empty(kind: Kind) -> Self {
+        match kind {
+            Kind::String => Self::String(Arc::from(&[][..])),
+            Kind::Set => Self::Set(Set::default()),
+            Kind::SortedSet => Self::SortedSet(SortedSet::default()),
+        }
+    }
+
+    /// The value without its members' deadlines.
+    #[inline]
+    pub fn plain(&self) -> &Self {
+        match self {
+            Self::Expiring(expiring) => &expiring.members,
+            plain => plain,
+        }
+    }
+
+    #[inline]
+    pub fn kind(&self) -> Kind {
+        match self.plain() {
+            Self::Set(_) => Kind::Set,
+            Self::SortedSet(_) => Kind::SortedSet,
+            _ => Kind::String,
+        }
+    }
+
+    #[inline]
+    pub fn as_string(&self) -> Result<&[u8], WrongType> {
+        if let Self::String(bytes) = self {
+            Ok(bytes)
+        } else {
+            Err(WrongType)
+        }
+    }
+
+    #[inline]
+    pub fn as_set(&self) -> Result<&Set, WrongType> {
+        if let Self::Set(set) = self.plain() {
+            Ok(set)
+        } else {
+            Err(WrongType)
+        }
+    }
+
+    #[inline]
+    pub fn as_sorted_set(&self) -> Result<&SortedSet, WrongType> {
+        if let Self::SortedSet(set) = self.plain() {
+            Ok(set)
+        } else {
+            Err(WrongType)
+        }
+    }
+
+    /// The number of members. A string counts as one.
+    #[inline]
+    pub fn size(&self) -> usize {
+        match self.plain() {
+            Self::Set(set) => set.len(),
+            Self::SortedSet(set) => set.len(),
+            _ => 1,
+        }
+    }
+
+    /// A member's score, which is zero in a plain set.
+    pub fn score(&self, member: &[u8]) -> Option<Score> {
+        match self.plain() {
+            Self::Set(set) => set.contains(member).then(Score::default),
+            Self::SortedSet(set) => set.score(member),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn deadlines(&self) -> Option<&SortedSet> {
+        if let Self::Expiring(expiring) = self {
+            Some(&expiring.deadlines)
+        } else {
+            None
+        }
+    }
+
+    #[inline]
+    pub fn deadline(&self, member: &[u8]) -> Option<UnixMs> {
+        Some(self.deadlines()?.score(member)?.get() as UnixMs)
+    }
+
+    /// The members and, if there are any, their deadlines.
+    #[inline]
+    pub(super) fn parts_mut(&mut self) -> (&mut Self, Option<&mut SortedSet>) {
+        match self {
+            Self::Expiring(expiring) => {
+                let Expiring { members, deadlines } = Arc::make_mut(expiring);
+                (members, Some(deadlines))
+            }
+            plain => (plain, None),
+        }
+    }
+
+    /// Sets or clears the deadline of a member that the set has, or has just lost.
+    pub fn set_deadline(&mut self, member: &[u8], deadline: Option<UnixMs>) {
+        if deadline.is_some() && self.deadlines().is_none() {
+            *self = Self::Expiring(Arc::new(Expiring {
+                members: self.clone(),
+                deadlines: SortedSet::default(),
+            }));
+        }
+        if let (members, Some(deadlines)) = self.parts_mut() {
+            match deadline {
+                Some(deadline) => deadlines.insert(member, Score::or_zero(deadline as f64)),
+                None => deadlines.remove(member),
+            };
+            if deadlines.is_empty() {
+                *self = members.clone();
+            }
+        }
+    }
+
+    pub fn estimate_heap_bytes(&self) -> usize {
+        match self {
+            Self::String(bytes) => bytes.len() + size_of::<usize>(),
+            Self::Set(set) => set.estimate_heap_bytes(),
+            Self::SortedSet(set) => set.estimate_heap_bytes(),
+            Self::Expiring(expiring) => {
+                expiring.members.estimate_heap_bytes() + expiring.deadlines.estimate_heap_bytes()
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Entry {
+    pub value: Value,
+    expires_at: Option<NonZeroU64>,
+}
+
+impl Entry {
+    pub fn new(value: Value, expires_at: Option<UnixMs>) -> Self {
+        let mut entry = Self {
+            value,
+            expires_at: None,
+        };
+        entry.set_expiry(expires_at);
+        entry
+    }
+
+    #[inline]
+    pub fn expires_at(&self) -> Option<UnixMs> {
+        self.expires_at.map(NonZeroU64::get)
+    }
+
+    pub fn set_expiry(&mut self, expires_at: Option<UnixMs>) {
+        self.expires_at = expires_at.and_then(|at| NonZeroU64::new(at.max(1)));
+    }
+
+    /// When the key or the first of its members expires.
+    #[inline]
+    pub fn next_deadline(&self) -> Option<UnixMs> {
+        match self.value.deadlines().and_then(SortedSet::first) {
+            None => self.expires_at(),
+            Some((_, first)) => {
+                Some((first.get() as UnixMs).min(self.expires_at().unwrap_or(UnixMs::MAX)))
+            }
+        }
+    }
+
+    /// Whether the key or any member has expired.
+    #[inline]
+    pub fn is_stale(&self, now: UnixMs) -> bool {
+        self.next_deadline().is_some_and(|deadline| deadline <= now)
+    }
+
+    /// Whether the key has expired, by its own deadline or with its last member.
+    pub fn is_gone(&self, now: UnixMs) -> bool {
+        self.expires_at().is_some_and(|deadline| deadline <= now)
+            || (self.value.deadlines().is_some() && self.expired_members(now) == self.value.size())
+    }
+
+    pub fn expired_members(&self, now: UnixMs) -> usize {
+        self.value.deadlines().map_or(0, |deadlines| {
+            deadlines.count_up_to(Score::or_zero(now as f64))
+        })
+    }
+}
