@@ -1,1 +1,69 @@
 //! A sharded Redis-protocol server for sorted sets and sets.
+//!
+//! This is a program, and [`main`] is its whole interface. The hidden modules are public only
+//! for its own benchmarks and fuzzers, and may change in any release.
+
+#[doc(hidden)]
+pub mod collections;
+#[doc(hidden)]
+pub mod command;
+#[doc(hidden)]
+pub mod config;
+#[doc(hidden)]
+pub mod engine;
+#[doc(hidden)]
+pub mod keyspace;
+#[doc(hidden)]
+pub mod resp;
+mod server;
+#[doc(hidden)]
+pub mod storage;
+mod telemetry;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use config::Invocation;
+
+/// Does what the process's command line asks: serves, checks files, or prints help.
+pub fn main() -> ExitCode {
+    run().unwrap_or_else(|error| {
+        let _ = writeln!(io::stderr(), "zshard: {error}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run() -> Result<ExitCode, Box<dyn std::error::Error>> {
+    let password = std::env::var_os("ZSHARD_REQUIREPASS");
+    match config::parse_invocation(std::env::args_os().skip(1), password)? {
+        Invocation::Print(text) => _ = writeln!(io::stdout(), "{text}"),
+        Invocation::Check {
+            config,
+            paths,
+            salvage,
+        } => {
+            if !storage::check(&config, &paths, salvage.as_deref(), &mut io::stdout())? {
+                return Ok(ExitCode::FAILURE);
+            }
+        }
+        Invocation::Serve {
+            config,
+            file,
+            warnings,
+        } => {
+            tracing_subscriber::fmt()
+                .with_writer(io::stderr)
+                .with_max_level(config.loglevel)
+                .with_target(false)
+                .with_ansi(false)
+                // A full disk or a closed pipe behind the log must not end the server.
+                .log_internal_errors(false)
+                .init();
+            warnings
+                .iter()
+                .for_each(|warning| tracing::warn!("{warning}"));
+            server::serve(config, file)?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}

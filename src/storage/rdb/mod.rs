@@ -16,6 +16,5 @@ mod tests;
 mod writer;
 
 pub use error::Error;
-pub use members::Members;
 pub use reader::{Item, Payload, Reader};
 pub use writer::Writer;

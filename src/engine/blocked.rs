@@ -1,0 +1,257 @@
+//! Blocked clients: a queue for each awaited key, and alarms for members that will come due.
+//!
+//! A waiter joins its queues while the job that found nothing still holds all its keys, and is
+//! served by whoever holds one of them next, as part of that command. No push can slip between.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, UNIX_EPOCH};
+
+use crossbeam_skiplist::SkipMap;
+use dashmap::{DashMap, Entry};
+use foldhash::fast::RandomState;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::Instant;
+
+use super::Caller;
+use super::key_filter::KeyFilter;
+use super::route::SpanningWait;
+use super::waiting::{Claim, WaitQueue};
+use crate::collections::Score;
+use crate::command::{Block, Error, Pop, Readiness};
+use crate::keyspace::{Key, OwnedKey, UnixMs, now_ms};
+use crate::resp::{Protocol, Reply};
+
+pub enum Answer {
+    Reply(Reply),
+    /// The log refused the push that was to serve this waiter.  Its command is to run again.
+    Retry,
+    /// The client was found to have hung up.
+    Gone,
+}
+
+pub(super) type AnswerTo = oneshot::Sender<Answer>;
+/// A time, and a ticket to tell equal times apart.
+type Alarm = (UnixMs, u64);
+
+pub(super) struct Waiter {
+    claim: Claim<AnswerTo>,
+    ticket: u64,
+    pub keys: Vec<OwnedKey>,
+    pub pop: Pop,
+    pub protocol: Protocol,
+    caller: Arc<dyn Caller>,
+}
+
+#[derive(Default)]
+struct Awaited {
+    queue: WaitQueue<Waiter, { Readiness::ALL.len() }>,
+    alarm: Option<Alarm>,
+}
+
+#[derive(Default)]
+pub struct Waiters {
+    keys: DashMap<OwnedKey, Awaited, RandomState>,
+    filter: KeyFilter,
+    by_client: DashMap<u64, Arc<Waiter>, RandomState>,
+    tickets: AtomicU64,
+    alarms: SkipMap<Alarm, OwnedKey>,
+    alarms_changed: Notify,
+}
+
+impl Waiters {
+    pub fn client_count(&self) -> u64 {
+        self.by_client.len() as u64
+    }
+
+    pub fn key_count(&self) -> u64 {
+        self.filter.count().into()
+    }
+
+    pub fn is_blocked(&self, client: u64) -> bool {
+        self.by_client.contains_key(&client)
+    }
+
+    #[inline]
+    pub(super) fn may_have(&self, key: Key<'_>) -> bool {
+        self.filter.may_contain(key.hash)
+    }
+
+    pub(super) fn block(
+        self: &Arc<Self>,
+        keys: Vec<OwnedKey>,
+        block: Block,
+        protocol: Protocol,
+        caller: Arc<dyn Caller>,
+    ) -> Blocked {
+        let (answer_to, answer) = oneshot::channel();
+        let ticket = self.tickets.fetch_add(1, Relaxed);
+        let waiter = Arc::new(Waiter {
+            claim: Claim::new(answer_to),
+            ticket,
+            keys,
+            pop: block.pop,
+            protocol,
+            caller,
+        });
+        for key in &waiter.keys {
+            let awaited = self.keys.entry(key.clone());
+            if matches!(awaited, Entry::Vacant(_)) {
+                self.filter.add(key.key().hash);
+            }
+            awaited
+                .or_default()
+                .queue
+                .push(block.pop.readiness as usize, ticket, waiter.clone());
+        }
+        self.by_client.insert(waiter.caller.id(), waiter.clone());
+        Blocked {
+            registry: self.clone(),
+            waiter,
+            answer,
+            deadline: block
+                .timeout
+                .and_then(|timeout| Instant::now().checked_add(timeout)),
+            spanning: None,
+        }
+    }
+
+    fn claim(&self, waiter: &Waiter) -> Option<AnswerTo> {
+        let answer_to = waiter.claim.take()?;
+        self.by_client.remove(&waiter.caller.id());
+        Some(answer_to)
+    }
+
+    /// Ends a wait with `error`, or as a timeout does. Returns false if it has ended already.
+    fn end_wait(&self, waiter: &Waiter, error: Option<Error>) -> bool {
+        let mut reply = Reply::new(waiter.protocol);
+        match error {
+            Some(error) => error.write(&mut reply),
+            None => reply.null_array(),
+        }
+        self.claim(waiter)
+            .map(|answer_to| answer_to.send(Answer::Reply(reply)))
+            .is_some()
+    }
+
+    /// Returns whether the client was blocked.
+    pub fn unblock(&self, client: u64, error: Option<Error>) -> bool {
+        let waiter = self.by_client.get(&client).map(|waiter| waiter.clone());
+        waiter.is_some_and(|waiter| self.end_wait(&waiter, error))
+    }
+
+    /// Claims the next waiter for whom a key whose lowest score is `lowest` has something.
+    /// If there is none, sets the key's alarm for when there will be.
+    pub(super) fn claim_next(
+        &self,
+        key: &OwnedKey,
+        lowest: Score,
+        now: UnixMs,
+        mut before_claim: impl FnMut(&Waiter),
+    ) -> Option<(Arc<Waiter>, AnswerTo)> {
+        let mut awaited = self.keys.get_mut(key)?;
+        let is_ready = |lane: usize| lowest <= Readiness::ALL[lane].highest_score(now);
+        let claimed = awaited.queue.claim_next(is_ready, |waiter| {
+            before_claim(waiter);
+            // The waiter's own thread may not have seen the hang-up yet.
+            self.claim(waiter).filter(|_| !waiter.caller.has_hung_up())
+        });
+        if claimed.is_none() {
+            let waiting = Readiness::ALL
+                .into_iter()
+                .filter(|&lane| awaited.queue.has_waiters_in(lane as usize));
+            let due_at = waiting.map(|lane| lane.due_at(lowest).max(now + 1)).min();
+            self.set_alarm(key, &mut awaited, due_at);
+        }
+        claimed
+    }
+
+    /// Has the key visited at `at`, if anyone waits on it.
+    pub(super) fn retry_at(&self, key: &OwnedKey, at: UnixMs) {
+        if let Some(mut awaited) = self.keys.get_mut(key) {
+            self.set_alarm(key, &mut awaited, Some(at));
+        }
+    }
+
+    fn set_alarm(&self, key: &OwnedKey, awaited: &mut Awaited, at: Option<UnixMs>) {
+        if let Some(old) = awaited.alarm {
+            if Some(old.0) == at && self.alarms.contains_key(&old) {
+                return;
+            }
+            self.alarms.remove(&old);
+        }
+        awaited.alarm = at.map(|at| (at, self.tickets.fetch_add(1, Relaxed)));
+        if let Some(alarm) = awaited.alarm {
+            self.alarms.insert(alarm, key.clone());
+            self.alarms_changed.notify_one();
+        }
+    }
+
+    /// Sleeps until an alarm rings, and returns its key.
+    pub(super) async fn next_alarm(&self) -> OwnedKey {
+        loop {
+            let first = self.alarms.front().map(|alarm| *alarm.key());
+            match first {
+                None => self.alarms_changed.notified().await,
+                Some((at, _)) if at > now_ms() => {
+                    let _ =
+                        tokio::time::timeout(time_until(at), self.alarms_changed.notified()).await;
+                }
+                Some(alarm) => {
+                    if let Some(rung) = self.alarms.remove(&alarm) {
+                        return rung.value().clone();
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// How long to sleep for a wall-clock time. The cap bounds the harm when that clock is set.
+pub(super) fn time_until(at: UnixMs) -> Duration {
+    let now = UNIX_EPOCH.elapsed().unwrap_or_default();
+    Duration::from_millis(at)
+        .saturating_sub(now)
+        .min(Duration::from_secs(10))
+}
+
+/// A client's wait. Dropping it ends the wait, and takes the client out of every queue.
+pub struct Blocked {
+    registry: Arc<Waiters>,
+    waiter: Arc<Waiter>,
+    answer: oneshot::Receiver<Answer>,
+    pub deadline: Option<Instant>,
+    pub(super) spanning: Option<SpanningWait>,
+}
+
+impl Blocked {
+    pub async fn answer(mut self) -> Answer {
+        if let Some(deadline) = self.deadline {
+            if let Ok(answer) = tokio::time::timeout_at(deadline, &mut self.answer).await {
+                return answer.unwrap_or(Answer::Gone);
+            }
+            // If a push wins this race, its member is on the way and must be delivered.
+            self.registry.end_wait(&self.waiter, None);
+        }
+        (&mut self.answer).await.unwrap_or(Answer::Gone)
+    }
+}
+
+impl Drop for Blocked {
+    fn drop(&mut self) {
+        let (registry, waiter) = (&self.registry, &self.waiter);
+        registry.claim(waiter);
+        for key in &waiter.keys {
+            if let Entry::Occupied(mut awaited) = registry.keys.entry(key.clone()) {
+                awaited
+                    .get_mut()
+                    .queue
+                    .remove(waiter.pop.readiness as usize, waiter.ticket);
+                if awaited.get().queue.is_empty() {
+                    registry.set_alarm(key, &mut awaited.remove(), None);
+                    registry.filter.remove(key.key().hash);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! Units of a batch on their way to the keys they need, and what comes back.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::sync::oneshot;
+
+use super::batch::{KeyUse, Unit};
+use super::{Batch, Blocked};
+use crate::keyspace::UnixMs;
+use crate::resp::{Protocol, Reply};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    /// Runs units until one blocks, or the thread or the reply buffer has had enough.
+    Shared,
+    /// Runs one unit on a worker thread.
+    Heavy,
+    /// Runs all those units that are on this shard, while other shards run theirs. Units with no
+    /// keys go with the part that `takes_keyless`.
+    Part { shard: usize, takes_keyless: bool },
+}
+
+impl Mode {
+    #[inline]
+    pub fn includes(self, unit: &Unit) -> bool {
+        match self {
+            Self::Part {
+                shard,
+                takes_keyless,
+            } => unit.home.map_or(takes_keyless, |home| home == shard),
+            Self::Shared | Self::Heavy => true,
+        }
+    }
+}
+
+pub(super) struct Outcome {
+    pub reply: Reply,
+    /// How many units ran, the one that blocked included.
+    pub finished: usize,
+    /// In a part: where each unit's reply ends.
+    pub ends: Vec<usize>,
+    /// Commands of a transaction that the session is to run, and where their replies go.
+    pub deferred: Vec<(usize, usize)>,
+    pub blocked: Option<Blocked>,
+}
+
+impl Outcome {
+    pub fn new(protocol: Protocol) -> Self {
+        Self {
+            reply: Reply::new(protocol),
+            finished: 0,
+            ends: Vec::new(),
+            deferred: Vec::new(),
+            blocked: None,
+        }
+    }
+}
+
+pub(super) struct Job {
+    pub batch: Arc<Batch>,
+    pub units: Range<usize>,
+    pub mode: Mode,
+    /// Taken on submission, since pinned keys are as they were then.
+    pub now: UnixMs,
+    pub submitted: Instant,
+    pub outcome: Outcome,
+    reply_to: oneshot::Sender<Outcome>,
+}
+
+impl Job {
+    pub fn new(
+        batch: &Arc<Batch>,
+        units: Range<usize>,
+        mode: Mode,
+        now: UnixMs,
+    ) -> (Box<Self>, oneshot::Receiver<Outcome>) {
+        let (reply_to, outcome) = oneshot::channel();
+        let job = Self {
+            batch: batch.clone(),
+            units,
+            mode,
+            now,
+            submitted: Instant::now(),
+            outcome: Outcome::new(batch.protocol()),
+            reply_to,
+        };
+        (Box::new(job), outcome)
+    }
+
+    #[inline]
+    pub fn units(&self) -> impl Iterator<Item = &Unit> + Clone {
+        self.batch.units[self.units.clone()]
+            .iter()
+            .filter(|unit| self.mode.includes(unit))
+    }
+
+    #[inline]
+    pub fn keys(&self) -> impl Iterator<Item = &KeyUse> {
+        self.units().flat_map(|unit| self.batch.keys_of(unit))
+    }
+
+    /// How many units at the job's head would have run on published versions, had there been any.
+    /// Later reads must follow a write of their own pipeline, so publishing would not help them.
+    pub fn missed_reads(&self) -> usize {
+        self.batch.units[self.units.clone()]
+            .iter()
+            .take_while(|unit| unit.is_plain_read())
+            .count()
+    }
+
+    pub fn missed_keys(&self) -> impl Iterator<Item = &KeyUse> {
+        let units = self.batch.units[self.units.start..][..self.missed_reads()].iter();
+        units
+            .filter(|unit| self.mode.includes(unit))
+            .flat_map(|unit| self.batch.keys_of(unit))
+    }
+
+    pub fn finish(self) {
+        // The connection reuses the batch if it has the only reference.
+        drop(self.batch);
+        // If the connection is gone, so is the need for a reply.
+        let _ = self.reply_to.send(self.outcome);
+    }
+}

@@ -1,0 +1,328 @@
+//! The threads that keep data on disk: one syncs the log each second, and one writes dumps and
+//! compacts the log, one at a time, from versions that it shares with the shards.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use tokio::sync::oneshot;
+
+use super::Engine;
+use crate::command::Access;
+use crate::config::Fsync;
+use crate::keyspace::{Partition, Partitions, UnixMs, now_ms};
+use crate::storage::{Directory, Lineage, Log, Recovered};
+use crate::telemetry::{Count, memory};
+
+const TICK: Duration = Duration::from_secs(1);
+/// After a failure, the disk is left alone for this long before another try of our own accord.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+
+/// The same kind of work is under way already.
+pub struct Busy;
+
+#[derive(Default)]
+pub struct Activity {
+    is_running: AtomicBool,
+    has_failed: AtomicBool,
+    pub completed: Count,
+    pub failures: Count,
+}
+
+impl Activity {
+    pub fn is_running(&self) -> bool {
+        self.is_running.load(SeqCst)
+    }
+
+    /// Whether the latest one failed.
+    pub fn has_failed(&self) -> bool {
+        self.has_failed.load(SeqCst)
+    }
+
+    fn begin(&self) -> Result<(), Busy> {
+        if self.is_running.swap(true, SeqCst) {
+            Err(Busy)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn end(&self, what: &str, result: &io::Result<()>) {
+        match result {
+            Ok(()) => tracing::info!("Finished {what}"),
+            Err(error) => tracing::error!("Failed {what}: {error}"),
+        }
+        (if result.is_ok() {
+            &self.completed
+        } else {
+            &self.failures
+        })
+        .add(1);
+        self.has_failed.store(result.is_err(), SeqCst);
+        self.is_running.store(false, SeqCst);
+    }
+}
+
+/// The keyspace at one instant.
+struct Snapshot {
+    partitions: Vec<Partition>,
+    /// Changes counted before it was taken.
+    changes: u64,
+    taken_at: UnixMs,
+}
+
+type Work = Box<dyn FnOnce(&Arc<Saver>) + Send>;
+
+pub struct Saver {
+    engine: Arc<Engine>,
+    directory: Directory,
+    lineage: Lineage,
+    work: mpsc::Sender<Work>,
+    pub saves: Activity,
+    pub compactions: Activity,
+    pub last_save_seconds: Count,
+    saved_changes: Count,
+}
+
+fn stopped(_: oneshot::error::RecvError) -> io::Error {
+    io::Error::other("the shards have stopped")
+}
+
+fn versions(partitions: &mut Partitions) -> Vec<Partition> {
+    partitions.shards.iter().map(Partition::snapshot).collect()
+}
+
+impl Saver {
+    /// Gives the recovered data to the shards, which must be empty, and starts the threads.
+    pub async fn start(
+        engine: Arc<Engine>,
+        directory: Directory,
+        recovered: Recovered,
+    ) -> io::Result<Arc<Self>> {
+        let Recovered {
+            partitions,
+            log,
+            lineage,
+        } = recovered;
+        if let Some(log) = log {
+            let _ = engine.log.set(log);
+            let engine = engine.clone();
+            std::thread::Builder::new()
+                .name("log-sync".into())
+                .spawn(move || sync_each_second(&engine))?;
+        }
+        engine
+            .with_keyspace(Access::Exclusive, |empty| empty.shards = partitions.shards)
+            .await
+            .map_err(stopped)?;
+        let (work, queue) = mpsc::channel();
+        let saver = Arc::new(Self {
+            engine,
+            directory,
+            lineage,
+            work,
+            saves: Activity::default(),
+            compactions: Activity::default(),
+            last_save_seconds: Count::default(),
+            saved_changes: Count::default(),
+        });
+        saver.last_save_seconds.set(now_ms() / 1000);
+        let own = saver.clone();
+        std::thread::Builder::new()
+            .name("saver".into())
+            .spawn(move || own.work_off(&queue))?;
+        Ok(saver)
+    }
+
+    fn changes(&self) -> u64 {
+        self.engine.stats.sum(|lane| &lane.changes)
+    }
+
+    pub fn unsaved_changes(&self) -> u64 {
+        self.changes().saturating_sub(self.saved_changes.get())
+    }
+
+    fn enqueue<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Arc<Self>) -> T + Send + 'static,
+    ) -> oneshot::Receiver<T> {
+        let (result_to, result) = oneshot::channel();
+        let _ = self
+            .work
+            .send(Box::new(|saver| _ = result_to.send(work(saver))));
+        result
+    }
+
+    fn work_off(self: &Arc<Self>, queue: &mpsc::Receiver<Work>) {
+        super::background::lower_priority();
+        let mut next_try = Instant::now();
+        loop {
+            if let Ok(work) = queue.recv_timeout(TICK) {
+                work(self);
+            } else if Instant::now() >= next_try && self.do_what_is_due().is_err() {
+                next_try = Instant::now() + RETRY_AFTER;
+            }
+            memory::report();
+        }
+    }
+
+    fn do_what_is_due(&self) -> io::Result<()> {
+        let config = self.engine.config.load_full();
+        let has_outgrown_base = |log: &Log| {
+            let (size, base) = (log.stats.size_bytes.get(), log.stats.base_bytes.get());
+            let growth_percent = size.saturating_sub(base).saturating_mul(100) / base.max(1);
+            let threshold = config.auto_aof_rewrite_percentage;
+            threshold > 0 && size >= config.auto_aof_rewrite_min_size && growth_percent >= threshold
+        };
+        let needs_compaction = self
+            .engine
+            .log
+            .get()
+            .is_some_and(|log| log.needs_compaction_to_recover() || has_outgrown_base(log));
+        let compacted = if needs_compaction && self.compactions.begin().is_ok() {
+            self.compact()
+        } else {
+            Ok(())
+        };
+        let (unsaved, seconds) = (
+            self.unsaved_changes(),
+            (now_ms() / 1000).saturating_sub(self.last_save_seconds.get()),
+        );
+        let is_due = config
+            .save
+            .iter()
+            .any(|point| unsaved >= point.changes.max(1) && seconds >= point.seconds);
+        if is_due && self.saves.begin().is_ok() {
+            self.write_dump(self.take_snapshot().blocking_recv().map_err(stopped))?;
+        }
+        compacted
+    }
+
+    fn take_snapshot(&self) -> oneshot::Receiver<Snapshot> {
+        let (changes, taken_at) = (self.changes(), now_ms());
+        self.engine
+            .with_keyspace(Access::Shared, move |all| Snapshot {
+                partitions: versions(all),
+                changes,
+                taken_at,
+            })
+    }
+
+    fn write_dump(&self, snapshot: io::Result<Snapshot>) -> io::Result<()> {
+        let result = snapshot.and_then(|snapshot| {
+            // The dump says that the log has all it has, so that had better be on disk.
+            let _ = self.engine.log.get().map(Log::sync);
+            self.directory
+                .save(&snapshot.partitions, self.lineage, snapshot.taken_at)?;
+            self.saved_changes.set(snapshot.changes);
+            self.last_save_seconds.set(now_ms() / 1000);
+            Ok(())
+        });
+        self.saves
+            .end(&format!("saving {:?}", self.directory.dump), &result);
+        result
+    }
+
+    /// Takes a snapshot now, and returns the result of writing it, to be awaited or not.
+    pub async fn save(&self) -> Result<oneshot::Receiver<io::Result<()>>, Busy> {
+        self.saves.begin()?;
+        let snapshot = self.take_snapshot().await.map_err(stopped);
+        Ok(self.enqueue(|saver| saver.write_dump(snapshot)))
+    }
+
+    pub fn start_compaction(&self) -> Result<(), Busy> {
+        self.compactions.begin()?;
+        drop(self.enqueue(|saver| saver.compact()));
+        Ok(())
+    }
+
+    fn compact(&self) -> io::Result<()> {
+        let result = self.engine.log.get().map_or(Ok(()), |log| {
+            let (segment, engine) = (log.prepare_segment()?, self.engine.clone());
+            self.await_lull();
+            let switch = move |all: &mut Partitions| {
+                engine
+                    .log
+                    .get()
+                    .map(|log| (log.switch_to(segment), versions(all)))
+            };
+            let switched = self
+                .engine
+                .with_keyspace(Access::Exclusive, switch)
+                .blocking_recv()
+                .map_err(stopped)?;
+            switched.map_or(Ok(()), |(cut, partitions)| log.write_base(cut, &partitions))
+        });
+        self.compactions.end("compacting the log", &result);
+        result
+    }
+
+    /// All commands would queue behind a heavy one while the log switches, so gives that a while.
+    fn await_lull(&self) {
+        let deadline = Instant::now() + RETRY_AFTER;
+        while self.engine.heavy_keys.count() > 0 && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_micros(200));
+        }
+    }
+
+    /// Stops all commands, syncs the log, saves if asked, and calls `exit`, which must not return.
+    /// If data would be lost and `is_forced` is false, commands go on and this returns the error.
+    pub async fn shut_down(
+        &self,
+        saves: bool,
+        is_forced: bool,
+        exit: impl FnOnce() + Send + 'static,
+    ) -> io::Error {
+        let failure = self.enqueue(move |saver| {
+            let own = saver.clone();
+            let finish = move |all: &mut Partitions| {
+                let synced = own.engine.log.get().map(Log::sync);
+                let snapshot = || {
+                    Ok(Snapshot {
+                        partitions: versions(all),
+                        changes: own.changes(),
+                        taken_at: now_ms(),
+                    })
+                };
+                let saved = saves
+                    .then(snapshot)
+                    .map(|snapshot| own.write_dump(snapshot));
+                match (synced, saved) {
+                    (None | Some(Err(_)), Some(Err(error))) | (Some(Err(error)), None)
+                        if !is_forced =>
+                    {
+                        error
+                    }
+                    _ => {
+                        exit();
+                        io::Error::other("the server did not stop")
+                    }
+                }
+            };
+            saver
+                .engine
+                .with_keyspace(Access::Exclusive, finish)
+                .blocking_recv()
+                .unwrap_or_else(stopped)
+        });
+        failure.await.unwrap_or_else(stopped)
+    }
+}
+
+fn sync_each_second(engine: &Engine) {
+    let mut spent = Duration::ZERO;
+    loop {
+        std::thread::sleep(TICK.saturating_sub(spent));
+        let started = Instant::now();
+        if let Some(log) = engine
+            .log
+            .get()
+            .filter(|_| engine.config.load().appendfsync != Fsync::No)
+        {
+            // The log notes a failure itself, and refuses writes from then on.
+            let _ = log.sync();
+        }
+        spent = started.elapsed();
+    }
+}

@@ -1,0 +1,149 @@
+//! CLIENT's subcommands.
+
+use crate::command::{Error, Options, Outcome, Word, int};
+use crate::keyspace::now_ms;
+use crate::resp::{Args, Reply, parse_int};
+use crate::server::Server;
+use crate::server::session::Session;
+
+/// A label goes into lines of CLIENT LIST, which it must not be able to break.
+fn label(text: &[u8]) -> Option<String> {
+    text.iter()
+        .all(u8::is_ascii_graphic)
+        .then(|| String::from_utf8_lossy(text).into_owned())
+}
+
+pub fn set_name(session: &Session, name: &[u8]) -> Outcome {
+    let name = label(name).ok_or(Error::Invalid(
+        "Client names cannot contain spaces, newlines or special characters.",
+    ))?;
+    session.client.labels.lock().name = name;
+    Ok(())
+}
+
+pub fn set_info(session: &Session, args: Args<'_>) -> Outcome {
+    let mut labels = session.client.labels.lock();
+    let field = match Word::new(args.at(2)).get() {
+        b"lib-name" => &mut labels.library_name,
+        b"lib-ver" => &mut labels.library_version,
+        _ => return Err(Error::quoting("Unrecognized option '", args.at(2), "'")),
+    };
+    let refusal = || {
+        Error::quoting(
+            "",
+            args.at(2),
+            " cannot contain spaces, newlines or special characters.",
+        )
+    };
+    *field = label(args.at(3)).ok_or_else(refusal)?;
+    Ok(())
+}
+
+/// Every client here is a normal one.
+fn is_normal_type(name: &[u8]) -> Result<bool, Error> {
+    match Word::new(name).get() {
+        b"normal" => Ok(true),
+        b"master" | b"slave" | b"replica" | b"pubsub" => Ok(false),
+        _ => Err(Error::quoting("Unknown client type '", name, "'")),
+    }
+}
+
+pub fn list(server: &Server, args: Args<'_>, reply: &mut Reply) -> Outcome {
+    let mut clients = server.clients.all();
+    let mut options = Options::new(args.tail(2));
+    if args.len() == 4 && options.take("type") {
+        let is_wanted = is_normal_type(options.value()?)?;
+        clients.retain(|_| is_wanted);
+    } else if args.len() > 3 && options.take("id") {
+        let ids: Option<foldhash::HashSet<i64>> = options.rest().iter().map(parse_int).collect();
+        let ids = ids.ok_or(Error::Invalid("Invalid client ID"))?;
+        clients.retain(|client| ids.contains(&(client.id as i64)));
+    } else {
+        options.finish()?;
+    }
+    reply.text(
+        &clients
+            .iter()
+            .map(|client| client.describe(&server.engine.waiters))
+            .collect::<String>(),
+    );
+    Ok(())
+}
+
+pub fn kill(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcome {
+    let (mut clients, own_id) = (session.server.clients.all(), session.client.id);
+    if args.len() == 3 {
+        clients.retain(|client| client.address.as_bytes() == args.at(2));
+        clients.first().ok_or(Error::Invalid("No such client"))?;
+        reply.ok();
+    } else {
+        let mut skips_self = true;
+        let mut options = Options::new(args.tail(2));
+        while let Some(filter) = options.word() {
+            let value = options.value()?;
+            match (filter.get(), Word::new(value).get()) {
+                (b"id", _) => {
+                    let id = parse_int(value)
+                        .filter(|&id| id > 0)
+                        .ok_or(Error::Invalid("client-id should be greater than 0"))?;
+                    clients.retain(|client| client.id == id as u64);
+                }
+                (b"maxage", _) => {
+                    let seconds = parse_int(value)
+                        .ok_or(Error::Invalid("maxage is not an integer or out of range"))?;
+                    clients.retain(|client| {
+                        (now_ms().saturating_sub(client.connected_at) / 1000) as i64 >= seconds
+                    });
+                }
+                (b"type", _) => clients.truncate(if is_normal_type(value)? {
+                    usize::MAX
+                } else {
+                    0
+                }),
+                (b"addr", _) => clients.retain(|client| client.address.as_bytes() == value),
+                (b"laddr", _) => clients.retain(|client| client.local_address.as_bytes() == value),
+                (b"user", _) if value == b"default" => {}
+                (b"user", _) => return Err(Error::quoting("No such user '", value, "'")),
+                (b"skipme", answer @ (b"yes" | b"no")) => skips_self = answer == b"yes",
+                _ => return Err(Error::Syntax),
+            }
+        }
+        clients.retain(|client| !skips_self || client.id != own_id);
+        reply.count(clients.len());
+    }
+    for client in clients {
+        if client.id == own_id {
+            session.is_closing = true;
+        } else {
+            client.kill();
+            session.server.engine.waiters.unblock(client.id, None);
+        }
+    }
+    Ok(())
+}
+
+pub fn unblock(server: &Server, args: Args<'_>, reply: &mut Reply) -> Outcome {
+    if args.len() > 4 {
+        return Err(Error::quoting(
+            "unknown subcommand or wrong number of arguments for '",
+            args.at(1),
+            "'. Try CLIENT HELP.",
+        ));
+    }
+    let error = match Word::new(args.get(3).unwrap_or(b"timeout")).get() {
+        b"timeout" => None,
+        b"error" => Some(Error::line("UNBLOCKED client unblocked via CLIENT UNBLOCK")),
+        _ => {
+            return Err(Error::Invalid(
+                "CLIENT UNBLOCK reason should be TIMEOUT or ERROR",
+            ));
+        }
+    };
+    reply.flag(
+        server
+            .engine
+            .waiters
+            .unblock(int(args.at(2))? as u64, error),
+    );
+    Ok(())
+}

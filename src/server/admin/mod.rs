@@ -1,0 +1,143 @@
+//! Commands about the connection and the server. They run on the connection's own thread, after
+//! all that came before them in its pipeline.
+
+mod client;
+mod command;
+mod info;
+mod login;
+mod persistence;
+mod settings;
+
+use std::time::Instant;
+
+use super::session::Session;
+use crate::command::{Error, Handler, Outcome, Session as Own, parse_db};
+use crate::engine::Command;
+use crate::resp::{Args, Reply};
+
+pub async fn run(
+    session: &mut Session,
+    Command { spec, args, .. }: Command<'_>,
+    reply: &mut Reply,
+) {
+    let Handler::Session(own) = spec.handler else {
+        unreachable!("only the session's commands come here");
+    };
+    let (started, start) = (Instant::now(), reply.len());
+    let result = dispatch(session, own, args, reply).await;
+    let (duration, engine, stats) = (
+        started.elapsed(),
+        &session.server.engine,
+        &session.lane().commands[spec.id],
+    );
+    if let Err(error) = result {
+        reply.truncate(start);
+        error.write(reply);
+        stats.failed.add(1);
+    }
+    reply.protocol = session.protocol;
+    stats.duration.record(duration);
+    // These three may hold a password.
+    if duration >= engine.slow_after() && !matches!(own, Own::Auth | Own::Hello) {
+        let shown = if own == Own::ConfigSet {
+            args.slice(0..2)
+        } else {
+            args
+        };
+        engine.log_slow_command(shown, duration, Some(&*session.client));
+    }
+}
+
+async fn dispatch(session: &mut Session, own: Own, args: Args<'_>, reply: &mut Reply) -> Outcome {
+    let server = session.server.clone();
+    let stats = &server.engine.stats;
+    match own {
+        Own::Auth => login::auth(session, args, reply)?,
+        Own::Hello => login::hello(session, args, reply)?,
+        Own::Quit => {
+            session.is_closing = true;
+            reply.ok();
+        }
+        Own::Reset => {
+            session.reset();
+            reply.simple("RESET");
+        }
+        // These two come here from within a transaction, whose EXEC has ended any watch.
+        Own::Select => {
+            session.db = parse_db(args.at(1))?;
+            reply.ok();
+        }
+        Own::Unwatch => reply.ok(),
+        Own::Multi | Own::Exec | Own::Discard | Own::Watch => {
+            unreachable!("these are never queued")
+        }
+        Own::ClientId => reply.count(session.client.id as usize),
+        Own::ClientSetName => client::set_name(session, args.at(2)).map(|()| reply.ok())?,
+        Own::ClientGetName => reply
+            .bulk_or_null(Some(&session.client.labels.lock().name).filter(|name| !name.is_empty())),
+        Own::ClientSetInfo => client::set_info(session, args).map(|()| reply.ok())?,
+        Own::ClientInfo => reply.text(&session.client.describe(&server.engine.waiters)),
+        Own::ClientList => client::list(&server, args, reply)?,
+        Own::ClientKill => client::kill(session, args, reply)?,
+        Own::ClientUnblock => client::unblock(&server, args, reply)?,
+        Own::Command | Own::CommandInfo => command::info(args.tail(2), reply),
+        Own::CommandCount => reply.count(command::top_level().count()),
+        Own::CommandDocs => command::docs(args.tail(2), reply),
+        Own::CommandList => command::list(args, reply)?,
+        Own::CommandGetKeys => command::get_keys(args.tail(2), reply)?,
+        Own::Help => command::help(args.at(0), reply),
+        Own::ConfigGet => settings::get(&server, args.tail(2), reply),
+        Own::ConfigSet => settings::set(&server, args.tail(2)).map(|()| reply.ok())?,
+        Own::ConfigResetStat => {
+            stats.reset();
+            reply.ok();
+        }
+        Own::Info => info::info(&server, args.tail(1), reply).await,
+        Own::SlowlogGet => slowlog_get(session, args, reply)?,
+        Own::SlowlogLen => reply.count(stats.slowlog.count()),
+        Own::SlowlogReset => {
+            stats.slowlog.clear();
+            reply.ok();
+        }
+        Own::Save => persistence::save(&server, reply).await?,
+        Own::BgSave => persistence::save_in_background(&server, args, reply).await?,
+        Own::LastSave => reply.count(server.last_save_seconds() as usize),
+        Own::BgRewriteAof => persistence::compact(&server, reply)?,
+        Own::Shutdown => return Err(persistence::shut_down(&server, args).await),
+    }
+    Ok(())
+}
+
+fn slowlog_get(session: &Session, args: Args<'_>, reply: &mut Reply) -> Outcome {
+    if args.len() > 3 {
+        return Err(Error::quoting(
+            "unknown subcommand or wrong number of arguments for '",
+            args.at(1),
+            "'. Try SLOWLOG HELP.",
+        ));
+    }
+    let count = args
+        .get(2)
+        .map_or(Some(10), crate::resp::parse_int)
+        .filter(|&count| count >= -1);
+    let count = count.ok_or(Error::Invalid(
+        "count should be greater than or equal to -1",
+    ))?;
+    let commands = session
+        .server
+        .engine
+        .stats
+        .slowlog
+        .newest(count.try_into().unwrap_or(usize::MAX));
+    reply.array(commands.len());
+    for command in commands {
+        reply.array(6);
+        reply.int(command.id as i64);
+        reply.int(command.unix_seconds as i64);
+        reply.int(command.duration.as_micros() as i64);
+        reply.bulk_array(&command.args);
+        reply.bulk(command.client_address);
+        reply.bulk(command.client_name);
+    }
+    Ok(())
+}

@@ -1,0 +1,85 @@
+//! SAVE, BGSAVE, BGREWRITEAOF and SHUTDOWN.
+
+use std::sync::Arc;
+
+use crate::command::{Error, Options, Outcome};
+use crate::engine::{Busy, Saver};
+use crate::resp::{Args, Reply};
+use crate::server::Server;
+
+const SAVE_IN_PROGRESS: Error = Error::Invalid("Background save already in progress");
+
+impl Server {
+    fn loaded_saver(&self) -> Result<&Saver, Error> {
+        self.saver.get().map(|saver| &**saver).ok_or(Error::Loading)
+    }
+
+    /// As in Redis, the start counts as the first save.
+    pub(in crate::server) fn last_save_seconds(&self) -> u64 {
+        self.saver.get().map_or(self.started_at / 1000, |saver| {
+            saver.last_save_seconds.get()
+        })
+    }
+}
+
+pub async fn save(server: &Server, reply: &mut Reply) -> Outcome {
+    let written = server
+        .loaded_saver()?
+        .save()
+        .await
+        .map_err(|Busy| SAVE_IN_PROGRESS)?;
+    let written = written
+        .await
+        .unwrap_or_else(|stopped| Err(std::io::Error::other(stopped)));
+    written
+        .map(|()| reply.ok())
+        .map_err(|error| Error::line(format!("ERR cannot write the dump: {error}")))
+}
+
+pub async fn save_in_background(server: &Server, args: Args<'_>, reply: &mut Reply) -> Outcome {
+    // A save that meets a compaction always waits for it, which is all that SCHEDULE asks.
+    let mut options = Options::new(args.tail(1));
+    options.take("schedule");
+    options.finish()?;
+    drop(
+        server
+            .loaded_saver()?
+            .save()
+            .await
+            .map_err(|Busy| SAVE_IN_PROGRESS)?,
+    );
+    reply.simple("Background saving started");
+    Ok(())
+}
+
+pub fn compact(server: &Server, reply: &mut Reply) -> Outcome {
+    server.engine.log.get().ok_or(Error::Invalid(
+        "there is no log to rewrite, as appendonly is off",
+    ))?;
+    let started = server.loaded_saver()?.start_compaction();
+    started.map_err(|Busy| {
+        Error::Invalid("Background append only file rewriting already in progress")
+    })?;
+    reply.simple("Background append only file rewriting started");
+    Ok(())
+}
+
+/// Returns only if the server goes on.
+pub async fn shut_down(server: &Arc<Server>, args: Args<'_>) -> Error {
+    let (mut saves, mut is_forced) = (None, false);
+    let mut options = Options::new(args.tail(1));
+    while let Some(word) = options.word() {
+        match word.get() {
+            b"save" if saves != Some(false) => saves = Some(true),
+            b"nosave" if saves != Some(true) => saves = Some(false),
+            b"force" => is_forced = true,
+            // There are no replicas to wait for.
+            b"now" => {}
+            b"abort" if args.len() == 2 => return Error::Invalid("No shutdown in progress."),
+            _ => return Error::Syntax,
+        }
+    }
+    tracing::info!("A client has asked for a shutdown");
+    server.shut_down(saves, is_forced).await;
+    Error::Invalid("Errors trying to SHUTDOWN. Check logs.")
+}

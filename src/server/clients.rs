@@ -1,0 +1,196 @@
+//! The registry of connections, and what other threads may know of each.
+
+use std::net::Shutdown;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use dashmap::DashMap;
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use socket2::{SockAddr, Socket};
+
+use crate::engine::{Caller, Waiters};
+use crate::keyspace::{Db, UnixMs, now_ms};
+use crate::resp::Protocol;
+use crate::telemetry::Count;
+
+#[derive(Default, Clone)]
+pub struct Labels {
+    pub name: String,
+    pub library_name: String,
+    pub library_version: String,
+}
+
+/// The session's state as of its latest batch.
+#[derive(Clone, Copy, Default)]
+pub struct Activity {
+    pub at: UnixMs,
+    pub command: Option<&'static str>,
+    pub db: Db,
+    pub protocol: Protocol,
+    pub queued_commands: Option<usize>,
+    pub input_bytes: usize,
+    /// A command is under way, so the client is not idle however long that takes.
+    pub is_running: bool,
+}
+
+pub struct Client {
+    pub id: u64,
+    pub address: String,
+    pub local_address: String,
+    pub connected_at: UnixMs,
+    pub socket: Arc<Socket>,
+    pub labels: Mutex<Labels>,
+    pub activity: Mutex<Activity>,
+    pub unsent_bytes: Count,
+    /// Since when the output has been over the soft limit, or 0.
+    pub over_limit_since: Count,
+    is_unix: bool,
+    is_killed: AtomicBool,
+}
+
+impl Client {
+    pub fn is_killed(&self) -> bool {
+        self.is_killed.load(Relaxed)
+    }
+
+    /// Closes the connection from outside. Its own task wakes to a dead socket, and cleans up.
+    pub fn kill(&self) {
+        self.is_killed.store(true, Relaxed);
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+
+    /// A line of CLIENT LIST.
+    pub fn describe(&self, waiters: &Waiters) -> String {
+        let (labels, activity, now) = (self.labels.lock().clone(), *self.activity.lock(), now_ms());
+        let flags = [
+            (waiters.is_blocked(self.id), 'b'),
+            (activity.queued_commands.is_some(), 'x'),
+            (self.is_unix, 'U'),
+        ];
+        let flags: String = flags
+            .into_iter()
+            .filter_map(|(is_set, flag)| is_set.then_some(flag))
+            .collect();
+        let (input, output) = (activity.input_bytes as u64, self.unsent_bytes.get());
+        format!(
+            "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub=0 psub=0 ssub=0 multi={} \
+             qbuf={input} qbuf-free=0 argv-mem=0 multi-mem=0 obl={output} oll=0 omem={output} tot-mem={} events={} \
+             cmd={} user=default redir=-1 resp={} lib-name={} lib-ver={}\n",
+            self.id,
+            self.address,
+            self.local_address,
+            self.socket.as_raw_fd(),
+            labels.name,
+            now.saturating_sub(self.connected_at) / 1000,
+            now.saturating_sub(activity.at) / 1000,
+            if flags.is_empty() { "N" } else { &flags },
+            activity.db,
+            activity.queued_commands.map_or(-1, |count| count as i64),
+            input + output,
+            if output > 0 { "rw" } else { "r" },
+            activity.command.unwrap_or("NULL"),
+            activity.protocol.version(),
+            labels.library_name,
+            labels.library_version,
+        )
+    }
+}
+
+impl Caller for Client {
+    fn id(&self) -> u64 {
+        self.id
+    }
+
+    fn has_hung_up(&self) -> bool {
+        #[cfg(target_os = "linux")]
+        let closed = PollFlags::RDHUP;
+        #[cfg(not(target_os = "linux"))]
+        let closed = PollFlags::HUP;
+        let mut socket = [PollFd::new(&*self.socket, closed)];
+        self.is_killed()
+            || poll(&mut socket, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
+    }
+
+    fn address_and_name(&self) -> (String, String) {
+        (self.address.clone(), self.labels.lock().name.clone())
+    }
+}
+
+#[derive(Default)]
+pub struct Clients {
+    by_id: DashMap<u64, Arc<Client>, foldhash::fast::RandomState>,
+    last_id: AtomicU64,
+    count: AtomicUsize,
+}
+
+fn show(address: &SockAddr) -> String {
+    match address.as_socket() {
+        Some(address) => address.to_string(),
+        None => format!(
+            "{}:0",
+            address
+                .as_pathname()
+                .map(|path| path.to_string_lossy())
+                .unwrap_or_default()
+        ),
+    }
+}
+
+impl Clients {
+    pub fn count(&self) -> usize {
+        self.count.load(Relaxed)
+    }
+
+    pub fn register(&self, socket: Socket, peer: &SockAddr) -> Arc<Client> {
+        let (local_address, now) = (
+            socket
+                .local_addr()
+                .map(|address| show(&address))
+                .unwrap_or_default(),
+            now_ms(),
+        );
+        let client = Arc::new(Client {
+            id: self.last_id.fetch_add(1, Relaxed) + 1,
+            address: if peer.is_unix() {
+                local_address.clone()
+            } else {
+                show(peer)
+            },
+            local_address,
+            connected_at: now,
+            socket: Arc::new(socket),
+            labels: Mutex::default(),
+            activity: Mutex::new(Activity {
+                at: now,
+                ..Activity::default()
+            }),
+            unsent_bytes: Count::default(),
+            over_limit_since: Count::default(),
+            is_unix: peer.is_unix(),
+            is_killed: AtomicBool::new(false),
+        });
+        self.by_id.insert(client.id, client.clone());
+        self.count.fetch_add(1, Relaxed);
+        client
+    }
+
+    pub fn remove(&self, id: u64) {
+        if self.by_id.remove(&id).is_some() {
+            self.count.fetch_sub(1, Relaxed);
+        }
+    }
+
+    /// Oldest first.
+    pub fn all(&self) -> Vec<Arc<Client>> {
+        let mut clients: Vec<_> = self
+            .by_id
+            .iter()
+            .map(|client| client.clone())
+            .filter(|client| !client.is_killed())
+            .collect();
+        clients.sort_unstable_by_key(|client| client.id);
+        clients
+    }
+}

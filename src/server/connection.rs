@@ -1,0 +1,285 @@
+//! One client's loop: parse what has arrived into a batch, run it, send the replies.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Buf;
+use tokio_rustls::TlsAcceptor;
+
+use super::clients::Client;
+use super::session::{Flow, Session};
+use super::socket::Socket;
+use super::wire::{Bounds, Stream, Until, Wire};
+use super::{Server, admin};
+use crate::engine::{Answer, Batch, Blocked, Progress};
+use crate::keyspace::now_ms;
+use crate::resp::{Limits, Parser, Reply};
+
+/// A longer pipeline is run in pieces, which lets replies flow while it goes on.
+const BATCH_UNITS: usize = 256;
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+struct Connection {
+    wire: Wire,
+    parser: Parser,
+    session: Session,
+    /// Shared with jobs while they run.
+    batch: Arc<Batch>,
+}
+
+pub async fn serve(
+    server: Arc<Server>,
+    client: Arc<Client>,
+    thread: usize,
+    tls: Option<TlsAcceptor>,
+) {
+    let socket = Socket::new(client.socket.clone());
+    let stream: Box<dyn Stream> = match tls {
+        None => Box::new(socket),
+        Some(tls) => match tokio::time::timeout(HANDSHAKE_TIME, tls.accept(socket))
+            .await
+            .unwrap_or_else(|late| Err(late.into()))
+        {
+            Ok(stream) => Box::new(stream),
+            Err(error) => {
+                tracing::debug!("No TLS handshake with {}: {error}", client.address);
+                return server.clients.remove(client.id);
+            }
+        },
+    };
+    let reported = client.clone();
+    let wire = Wire::new(
+        stream,
+        Box::new(move |unsent| {
+            reported.unsent_bytes.set(unsent as u64);
+            // A client that is taking a long reply is not idle.
+            reported.activity.lock().at = now_ms();
+        }),
+    );
+    let batch = Arc::new(Batch::new(server.engine.shards.len(), Some(client.clone())));
+    Box::new(Connection {
+        wire,
+        parser: Parser::default(),
+        session: Session::new(server, client, thread),
+        batch,
+    })
+    .run()
+    .await;
+}
+
+impl Connection {
+    async fn run(mut self: Box<Self>) {
+        let mut ended = self.serve().await;
+        if ended.is_ok() {
+            ended = self.wire.pump(Until::Drained).await;
+        }
+        self.count_traffic();
+        let Self {
+            mut wire, session, ..
+        } = *self;
+        if let Err(error) = &ended
+            && error.kind() == io::ErrorKind::QuotaExceeded
+        {
+            tracing::warn!("Closing the client {}: {error}", session.client.address);
+        }
+        drop(session);
+        if ended.is_ok() {
+            let _ = wire.close().await;
+        }
+    }
+
+    /// Returns once the connection is to close: with an error, if without its last replies.
+    async fn serve(&mut self) -> io::Result<()> {
+        loop {
+            let flow = self.fill_batch()?;
+            self.run_batch().await?;
+            if flow == Flow::Admin {
+                self.run_admin().await;
+            }
+            self.note_activity(false);
+            self.count_traffic();
+            if flow == Flow::Close
+                || self.session.is_closing
+                || (flow == Flow::More && self.wire.has_hung_up)
+            {
+                return Ok(());
+            }
+            let until = if flow == Flow::More {
+                Until::Input
+            } else {
+                Until::Room
+            };
+            if until == Until::Room || self.wire.is_flooded() {
+                // Input that never runs dry must not keep the thread from its other clients.
+                self.wire.pump(Until::Room).await?;
+                tokio::task::yield_now().await;
+            }
+            self.wire.pump(until).await?;
+            if self.wire.unsent_bytes() > 0 {
+                self.wire.pump(Until::Room).await?;
+            }
+        }
+    }
+
+    fn count_traffic(&mut self) {
+        let lane = self.session.lane();
+        lane.received_bytes
+            .add(std::mem::take(&mut self.wire.received));
+        lane.sent_bytes.add(std::mem::take(&mut self.wire.sent));
+    }
+
+    fn note_activity(&self, is_running: bool) {
+        *self.session.client.activity.lock() =
+            self.session.activity(self.wire.input.len(), is_running);
+    }
+
+    /// Parses requests into the batch, until there are no more or one has to wait for the rest.
+    fn fill_batch(&mut self) -> io::Result<Flow> {
+        let Self {
+            wire,
+            parser,
+            session,
+            batch,
+        } = self;
+        if session.client.is_killed() {
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        if Arc::get_mut(batch).is_none() {
+            *batch = Arc::new(Batch::new(
+                session.server.engine.shards.len(),
+                Some(session.client.clone()),
+            ));
+        }
+        let batch = Arc::get_mut(batch).expect("just made unique");
+        batch.clear(session.protocol);
+        let config = session.server.engine.config.load();
+        let limits = Limits {
+            max_bulk_bytes: config.proto_max_bulk_len,
+            is_logged_in: session.is_logged_in(&config),
+        };
+        wire.bounds = Bounds::new(&config, limits.is_logged_in);
+        let too_long = || {
+            io::Error::new(
+                io::ErrorKind::QuotaExceeded,
+                "it has passed client-query-buffer-limit",
+            )
+        };
+
+        let mut consumed = 0;
+        let flow = loop {
+            let input = &mut wire.input[consumed..];
+            let len = match parser.parse(input, limits) {
+                Ok(Some(len)) => len,
+                Ok(None) if input.len() + session.held_bytes() > wire.bounds.query_bytes => {
+                    return Err(too_long());
+                }
+                Ok(None) => break Flow::More,
+                Err(error) => {
+                    batch.push_reply(|reply| reply.error(error.message()));
+                    break Flow::Close;
+                }
+            };
+            if len + session.held_bytes() > wire.bounds.query_bytes {
+                return Err(too_long());
+            }
+            consumed += len;
+            match session.accept(parser.args(&input[..len]), &config, batch) {
+                Flow::More if batch.unit_count() < BATCH_UNITS => {}
+                Flow::More => break Flow::Run,
+                flow => break flow,
+            }
+        };
+        wire.input.advance(consumed);
+        Ok(flow)
+    }
+
+    async fn run_batch(&mut self) -> io::Result<()> {
+        let (mut next, count) = (0, self.batch.unit_count());
+        if count > 0 {
+            self.note_activity(true);
+        }
+        let mut retry_deadline = None;
+        while next < count {
+            if next > 0 {
+                self.note_activity(false);
+                self.wire.pump(Until::Room).await?;
+                self.note_activity(true);
+            }
+            let progress = self
+                .session
+                .server
+                .engine
+                .run(
+                    self.session.thread,
+                    &self.batch,
+                    next,
+                    &mut self.wire.output,
+                )
+                .await;
+            let Progress {
+                next: reached,
+                blocked,
+                deferred,
+            } = progress.ok_or(io::ErrorKind::ConnectionAborted)?;
+            next = reached;
+            let first_deadline = retry_deadline.take();
+            if let Some(mut blocked) = blocked {
+                blocked.deadline = first_deadline.or(blocked.deadline);
+                let deadline = blocked.deadline;
+                match self.wait(blocked).await? {
+                    Answer::Reply(reply) => self.wire.output.append(reply),
+                    Answer::Retry => (next, retry_deadline) = (next - 1, deadline),
+                    Answer::Gone => return Err(io::ErrorKind::ConnectionAborted.into()),
+                }
+            } else if !deferred.is_empty() {
+                self.run_deferred(&deferred).await;
+            }
+        }
+        // This lets go of a watch, and of large arguments, before the client goes quiet.
+        if let Some(batch) = Arc::get_mut(&mut self.batch) {
+            batch.clear(self.session.protocol);
+        }
+        Ok(())
+    }
+
+    async fn wait(&mut self, blocked: Blocked) -> io::Result<Answer> {
+        tokio::select! {
+            biased;
+            answer = blocked.answer() => Ok(answer),
+            hung_up = self.wire.pump(Until::HangUp) => hung_up.map(|()| Answer::Gone),
+        }
+    }
+
+    async fn run_admin(&mut self) {
+        self.note_activity(true);
+        let request = std::mem::take(&mut self.session.admin_request);
+        admin::run(&mut self.session, request.get(0), &mut self.wire.output).await;
+    }
+
+    /// Runs the session's own commands of a transaction, and fits their replies into EXEC's.
+    async fn run_deferred(&mut self, deferred: &[(usize, usize)]) {
+        let start = deferred[0].1;
+        let rest = self.wire.output.buffer().split_off(start);
+        let mut copied = 0;
+        for &(index, offset) in deferred {
+            self.wire.output.raw(&rest[copied..offset - start]);
+            copied = offset - start;
+            let mut reply = Reply::new(self.session.protocol);
+            if self.wire.output.len() - start
+                > self.session.server.engine.config.load().max_reply_size
+            {
+                crate::command::Error::ReplyTooLarge.write(&mut reply);
+            } else {
+                admin::run(
+                    &mut self.session,
+                    self.batch.commands.get(index),
+                    &mut reply,
+                )
+                .await;
+            }
+            self.wire.output.append(reply);
+        }
+        self.wire.output.raw(&rest[copied..]);
+    }
+}

@@ -1,0 +1,66 @@
+//! Once a second: takes the command rate, closes clients that have overstayed, and returns freed
+//! memory to the system.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Server;
+use super::clients::Client;
+use crate::config::Config;
+use crate::keyspace::{UnixMs, now_ms};
+use crate::telemetry::memory;
+
+const TICK: Duration = Duration::from_secs(1);
+/// Less than this is not worth the page faults of taking it back.
+const RELEASE_BYTES: u64 = 8 << 20;
+
+pub async fn run(server: Arc<Server>) {
+    let (stats, mut counted, mut counted_at) = (&server.engine.stats, 0, Instant::now());
+    loop {
+        tokio::time::sleep(TICK).await;
+        let before = std::mem::replace(&mut counted, stats.commands_processed());
+        let seconds = std::mem::replace(&mut counted_at, Instant::now())
+            .elapsed()
+            .as_secs_f64();
+        stats
+            .commands_per_second
+            .set((counted.saturating_sub(before) as f64 / seconds) as u64);
+
+        let config = server.engine.config.load_full();
+        if config.timeout > 0 || config.client_output_buffer_limit.soft > 0 {
+            let now = now_ms();
+            server
+                .clients
+                .all()
+                .iter()
+                .for_each(|client| close_if_overdue(client, &config, now));
+        }
+        if memory::take_drop_from_high_water(RELEASE_BYTES) {
+            for thread in server.threads.handles() {
+                let _ = thread
+                    .spawn(async { memory::release_free_pages(false) })
+                    .await;
+            }
+            let _ = tokio::task::spawn_blocking(|| memory::release_free_pages(true)).await;
+        }
+    }
+}
+
+fn close_if_overdue(client: &Client, config: &Config, now: UnixMs) {
+    let (activity, limit) = (*client.activity.lock(), config.client_output_buffer_limit);
+    let seconds_since = |then: UnixMs| now.saturating_sub(then) / 1000;
+    if config.timeout > 0 && !activity.is_running && seconds_since(activity.at) >= config.timeout {
+        tracing::debug!("Closing the idle client {}", client.address);
+        client.kill();
+    } else if limit.soft == 0 || client.unsent_bytes.get() <= limit.soft as u64 {
+        client.over_limit_since.set(0);
+    } else if client.over_limit_since.get() == 0 {
+        client.over_limit_since.set(now);
+    } else if seconds_since(client.over_limit_since.get()) >= limit.soft_seconds {
+        tracing::warn!(
+            "Closing the client {}: it has passed client-output-buffer-limit",
+            client.address
+        );
+        client.kill();
+    }
+}

@@ -1,0 +1,403 @@
+//! The Prometheus series. A scrape only loads counts that others keep, so it waits for no shard.
+
+use std::fmt::Write;
+
+use metrics::{Key, Label, Level, Metadata, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+
+use super::{Server, VERSION};
+use crate::command::COMMANDS;
+use crate::storage::Log;
+use crate::telemetry::{self, BUCKET_BOUNDS_NS, Totals, memory};
+
+const NS_PER_SECOND: f64 = 1e9;
+const METADATA: Metadata<'static> = Metadata::new("zshard", Level::INFO, None);
+
+/// A series' label, if it has one. Labels come from the program, and never from a client.
+type Labelled<T> = (Option<(&'static str, String)>, T);
+
+fn single<T>(value: T) -> [Labelled<T>; 1] {
+    [(None, value)]
+}
+
+/// The exporter renders gauges and whole-number counters. It has no way to take a fractional
+/// counter or counts that are in buckets already, so those are written out here.
+struct Scrape {
+    recorder: PrometheusRecorder,
+    text: String,
+}
+
+impl Scrape {
+    fn key(name: &str, label: Option<(&'static str, String)>) -> Key {
+        Key::from_parts(
+            format!("zshard_{name}"),
+            label
+                .map(|(label, value)| Label::new(label, value))
+                .into_iter()
+                .collect::<Vec<_>>(),
+        )
+    }
+
+    fn counters(
+        &self,
+        name: &str,
+        help: &'static str,
+        series: impl IntoIterator<Item = Labelled<u64>>,
+    ) {
+        self.recorder
+            .describe_counter(format!("zshard_{name}").into(), None, help.into());
+        for (label, value) in series {
+            self.recorder
+                .register_counter(&Self::key(name, label), &METADATA)
+                .absolute(value);
+        }
+    }
+
+    fn gauges(
+        &self,
+        name: &str,
+        help: &'static str,
+        series: impl IntoIterator<Item = Labelled<u64>>,
+    ) {
+        self.recorder
+            .describe_gauge(format!("zshard_{name}").into(), None, help.into());
+        for (label, value) in series {
+            self.recorder
+                .register_gauge(&Self::key(name, label), &METADATA)
+                .set(value as f64);
+        }
+    }
+
+    fn counter(&self, name: &str, help: &'static str, value: u64) {
+        self.counters(name, help, single(value));
+    }
+
+    fn gauge(&self, name: &str, help: &'static str, value: impl Into<u64>) {
+        self.gauges(name, help, single(value.into()));
+    }
+
+    fn family(&mut self, name: &str, help: &str, kind: &str) {
+        let _ = write!(
+            self.text,
+            "# HELP zshard_{name} {help}\n# TYPE zshard_{name} {kind}\n"
+        );
+    }
+
+    fn sample(&mut self, name: &str, suffix: &str, labels: &[Option<(&str, String)>], value: f64) {
+        let labels: Vec<_> = labels
+            .iter()
+            .flatten()
+            .map(|(label, value)| format!("{label}=\"{value}\""))
+            .collect();
+        let labels = if labels.is_empty() {
+            String::new()
+        } else {
+            format!("{{{}}}", labels.join(","))
+        };
+        let _ = writeln!(self.text, "zshard_{name}{suffix}{labels} {value}");
+    }
+
+    fn seconds(
+        &mut self,
+        name: &str,
+        help: &str,
+        series_ns: impl IntoIterator<Item = Labelled<u64>>,
+    ) {
+        self.family(name, help, "counter");
+        series_ns
+            .into_iter()
+            .for_each(|(label, ns)| self.sample(name, "", &[label], ns as f64 / NS_PER_SECOND));
+    }
+
+    fn histograms(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = Labelled<Totals>>,
+    ) {
+        self.family(name, help, "histogram");
+        let bounds = BUCKET_BOUNDS_NS
+            .iter()
+            .map(|&ns| (ns as f64 / NS_PER_SECOND).to_string());
+        let bounds: Vec<String> = bounds.chain(["+Inf".into()]).collect();
+        for (label, totals) in series {
+            let mut count = 0;
+            for (bound, in_bucket) in bounds.iter().zip(totals.buckets) {
+                count += in_bucket;
+                self.sample(
+                    name,
+                    "_bucket",
+                    &[label.clone(), Some(("le", bound.clone()))],
+                    count as f64,
+                );
+            }
+            self.sample(
+                name,
+                "_sum",
+                std::slice::from_ref(&label),
+                totals.sum_ns as f64 / NS_PER_SECOND,
+            );
+            self.sample(name, "_count", &[label], count as f64);
+        }
+    }
+}
+
+pub fn render(server: &Server) -> String {
+    let mut scrape = Scrape {
+        recorder: PrometheusBuilder::new().build_recorder(),
+        text: String::new(),
+    };
+    commands(server, &mut scrape);
+    shards(server, &mut scrape);
+    clients(server, &scrape);
+    persistence(server, &mut scrape);
+    process(server, &mut scrape);
+    scrape.recorder.handle().render() + &scrape.text
+}
+
+fn by_command<T>(value: impl Fn(usize) -> T) -> impl Iterator<Item = Labelled<T>> {
+    COMMANDS
+        .iter()
+        .map(move |spec| (Some(("command", spec.name.into())), value(spec.id)))
+}
+
+fn commands(server: &Server, scrape: &mut Scrape) {
+    let stats = &server.engine.stats;
+    let duration = |id: usize| stats.merge(|lane| &lane.commands[id].duration);
+    let rejected = |id: usize| stats.sum(|lane| &lane.commands[id].rejected);
+    scrape.counters(
+        "commands_total",
+        "Commands run or refused.",
+        by_command(|id| duration(id).count() + rejected(id)),
+    );
+    let errors = by_command(|id| stats.sum(|lane| &lane.commands[id].failed) + rejected(id));
+    scrape.counters(
+        "command_errors_total",
+        "Commands answered with an error.",
+        errors,
+    );
+    scrape.histograms(
+        "command_duration_seconds",
+        "Time to run a command, without waiting in queues.",
+        by_command(duration),
+    );
+    let reads = [
+        ("snapshot", stats.sum(|lane| &lane.snapshot_reads)),
+        ("queue", stats.sum(|lane| &lane.queued_reads)),
+    ];
+    scrape.counters(
+        "reads_total",
+        "Reads of keys, by the path that served them.",
+        reads.map(|(path, count)| (Some(("path", path.into())), count)),
+    );
+    scrape.counter(
+        "coordinated_commands_total",
+        "Commands run on borrowed keys.",
+        stats.sum(|lane| &lane.coordinated_commands),
+    );
+    let (wait, held) = (
+        stats.merge(|lane| &lane.coordinator_wait),
+        stats.merge(|lane| &lane.coordinator_duration),
+    );
+    scrape.histograms(
+        "coordinator_wait_seconds",
+        "Time for a coordinated job to get its keys.",
+        single(wait),
+    );
+    scrape.histograms(
+        "coordinator_duration_seconds",
+        "Time that a coordinated job held its keys.",
+        single(held),
+    );
+    scrape.counter(
+        "expired_keys_total",
+        "Keys removed by a deadline.",
+        stats.sum(|lane| &lane.expired_keys),
+    );
+    scrape.counter(
+        "expired_members_total",
+        "Members removed by a deadline.",
+        stats.sum(|lane| &lane.expired_members),
+    );
+}
+
+fn by_shard<T>(server: &Server, value: impl Fn(usize) -> T) -> impl Iterator<Item = Labelled<T>> {
+    (0..server.engine.shards.len())
+        .map(move |shard| (Some(("shard", shard.to_string())), value(shard)))
+}
+
+fn shards(server: &Server, scrape: &mut Scrape) {
+    let (shards, stats) = (&server.engine.shards, &server.engine.stats);
+    let keys = by_shard(server, |id| {
+        shards[id]
+            .gauges
+            .keys
+            .iter()
+            .map(|(keys, _)| keys.get())
+            .sum()
+    });
+    scrape.gauges("shard_keys", "Keys on the shard.", keys);
+    scrape.gauges(
+        "shard_held_keys",
+        "Keys that are lent out or waited for.",
+        by_shard(server, |id| shards[id].gauges.held_keys.get()),
+    );
+    scrape.gauges(
+        "shard_queue_depth",
+        "Jobs that wait for the shard or hold its keys.",
+        by_shard(server, |id| shards[id].queue_depth()),
+    );
+    let waits = by_shard(server, |id| Totals::of([&stats.lane(id).queue_wait]));
+    scrape.histograms(
+        "shard_queue_wait_seconds",
+        "Time that a job waited for the shard.",
+        waits,
+    );
+    scrape.seconds(
+        "shard_busy_seconds_total",
+        "Time spent working off the queue.",
+        by_shard(server, |id| stats.lane(id).busy_ns.get()),
+    );
+    let published = by_shard(server, |id| stats.lane(id).versions_published.get());
+    scrape.counters(
+        "versions_published_total",
+        "Versions published for snapshot reads.",
+        published,
+    );
+}
+
+fn clients(server: &Server, scrape: &Scrape) {
+    let (engine, stats) = (&server.engine, &server.engine.stats);
+    scrape.gauge(
+        "connected_clients",
+        "Open client connections.",
+        server.clients.count() as u64,
+    );
+    scrape.gauge(
+        "max_clients",
+        "The maxclients setting.",
+        engine.config.load().maxclients as u64,
+    );
+    scrape.gauge(
+        "blocked_clients",
+        "Clients that wait in a blocking pop.",
+        engine.waiters.client_count(),
+    );
+    scrape.gauge(
+        "awaited_keys",
+        "Keys that blocked clients wait on.",
+        engine.waiters.key_count(),
+    );
+    scrape.gauge(
+        "watched_keys",
+        "Keys under WATCH.",
+        engine.watches.key_count(),
+    );
+    scrape.counter(
+        "connections_total",
+        "Connections accepted.",
+        stats.connections.get(),
+    );
+    scrape.counter(
+        "refused_connections_total",
+        "Connections refused by maxclients or protected mode.",
+        stats.refused_connections.get(),
+    );
+    scrape.counter(
+        "network_received_bytes_total",
+        "Bytes of requests.",
+        stats.sum(|lane| &lane.received_bytes),
+    );
+    scrape.counter(
+        "network_sent_bytes_total",
+        "Bytes of replies.",
+        stats.sum(|lane| &lane.sent_bytes),
+    );
+}
+
+fn persistence(server: &Server, scrape: &mut Scrape) {
+    let (log, saver) = (server.engine.log.get(), server.saver.get());
+    scrape.gauge(
+        "loading",
+        "1 while the data is being loaded.",
+        server.is_loading(),
+    );
+    scrape.gauge(
+        "log_enabled",
+        "1 if appendonly is on.",
+        server.engine.config.load().appendonly,
+    );
+    scrape.gauge(
+        "log_healthy",
+        "0 while the log refuses writes.",
+        !log.is_some_and(Log::is_failing),
+    );
+    scrape.gauge(
+        "log_size_bytes",
+        "Size of the log with its base.",
+        log.map_or(0, |log| log.stats.size_bytes.get()),
+    );
+    scrape.counter(
+        "log_failures_total",
+        "Failed writes and syncs of the log.",
+        log.map_or(0, |log| log.stats.failures.get()),
+    );
+    scrape.histograms(
+        "log_sync_duration_seconds",
+        "Time to sync the log.",
+        single(Totals::of(log.map(|log| &log.stats.sync_duration))),
+    );
+    scrape.counter(
+        "compaction_failures_total",
+        "Failed compactions of the log.",
+        saver.map_or(0, |saver| saver.compactions.failures.get()),
+    );
+    scrape.counter(
+        "save_failures_total",
+        "Failed dumps.",
+        saver.map_or(0, |saver| saver.saves.failures.get()),
+    );
+    scrape.gauge(
+        "last_save_timestamp_seconds",
+        "Time of the last dump, or of the start.",
+        server.last_save_seconds(),
+    );
+    scrape.gauge(
+        "unsaved_changes",
+        "Changes since the last dump.",
+        saver.map_or(0, |saver| saver.unsaved_changes()),
+    );
+}
+
+fn process(server: &Server, scrape: &mut Scrape) {
+    scrape.gauge(
+        "memory_used_bytes",
+        "Bytes allocated, which maxmemory limits.",
+        memory::used_bytes(),
+    );
+    scrape.gauge(
+        "memory_resident_bytes",
+        "Resident set size.",
+        memory::resident_bytes(),
+    );
+    scrape.gauge(
+        "memory_max_bytes",
+        "The maxmemory setting; 0 is no limit.",
+        server.engine.config.load().maxmemory,
+    );
+    scrape.gauge(
+        "start_time_seconds",
+        "Time of the start.",
+        server.started_at / 1000,
+    );
+    scrape.seconds(
+        "cpu_seconds_total",
+        "CPU time of all threads.",
+        single(telemetry::cpu_time().as_nanos() as u64),
+    );
+    scrape.gauges(
+        "build_info",
+        "Always 1; the label gives the version.",
+        [(Some(("version", VERSION.into())), 1)],
+    );
+}

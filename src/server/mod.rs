@@ -1,0 +1,51 @@
+//! Listeners, connections, sessions, admin commands and the metrics endpoint.
+//!
+//! Each shard's thread serves connections too. The main thread accepts them, answers scrapes,
+//! and does the housekeeping.
+
+mod admin;
+mod clients;
+mod connection;
+mod housekeeping;
+mod http;
+mod listen;
+mod metrics;
+mod placement;
+mod session;
+mod socket;
+mod start;
+mod tls;
+mod wire;
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+pub use start::serve;
+
+use crate::engine::{Engine, Saver};
+use crate::keyspace::UnixMs;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// The Redis whose replies these are. Clients choose their features by it.
+const REDIS_VERSION: &str = "7.2.0";
+
+struct Server {
+    engine: Arc<Engine>,
+    clients: clients::Clients,
+    threads: placement::Threads,
+    /// Set once the data is loaded.
+    saver: OnceLock<Arc<Saver>>,
+    /// Held while the settings change, so that no change is lost.
+    config_change: Mutex<()>,
+    config_file: Option<PathBuf>,
+    started_at: UnixMs,
+    run_id: String,
+}
+
+impl Server {
+    fn is_loading(&self) -> bool {
+        self.saver.get().is_none()
+    }
+}

@@ -1,0 +1,334 @@
+//! A connection's state, and what becomes of each request: refused, queued, or added to the batch.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Server;
+use super::clients::{Activity, Client};
+use crate::command::{self, Error, Flags, Handler, Outcome, Session as Own, Spec, parse_db};
+use crate::config::Config;
+use crate::engine::{Batch, Command, Commands, Watch};
+use crate::keyspace::{Db, Key, now_ms};
+use crate::resp::{Args, Protocol, Reply};
+use crate::telemetry::{Lane, memory};
+
+/// What the registry and the watch keep for a key, besides its name.
+const WATCHED_KEY_BYTES: usize = 200;
+
+/// What the connection is to do after a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Flow {
+    More,
+    /// Run the batch before reading on.
+    Run,
+    /// Run the batch, and then the session's `admin_request`.
+    Admin,
+    Close,
+}
+
+struct Transaction {
+    commands: Commands,
+    flags: Flags,
+    /// The database as of the last queued SELECT.
+    db: Db,
+    has_failed: bool,
+    /// Whether it holds commands that the session runs.
+    has_own_commands: bool,
+}
+
+pub struct Session {
+    pub server: Arc<Server>,
+    pub client: Arc<Client>,
+    /// The shard whose thread serves this connection.
+    pub thread: usize,
+    pub protocol: Protocol,
+    pub db: Db,
+    pub is_authenticated: bool,
+    pub is_closing: bool,
+    pub admin_request: Commands,
+    transaction: Option<Transaction>,
+    watch: Option<Arc<Watch>>,
+    watched_bytes: usize,
+    last_command: Option<&'static Spec>,
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.server.clients.remove(self.client.id);
+    }
+}
+
+impl Session {
+    pub fn new(server: Arc<Server>, client: Arc<Client>, thread: usize) -> Self {
+        let is_authenticated = server.engine.config.load().requirepass.is_none();
+        Self {
+            server,
+            client,
+            thread,
+            protocol: Protocol::default(),
+            db: 0,
+            is_authenticated,
+            is_closing: false,
+            admin_request: Commands::default(),
+            transaction: None,
+            watch: None,
+            watched_bytes: 0,
+            last_command: None,
+        }
+    }
+
+    pub fn lane(&self) -> &Lane {
+        self.server.engine.stats.lane(self.thread)
+    }
+
+    #[inline]
+    pub fn is_logged_in(&self, config: &Config) -> bool {
+        self.is_authenticated || config.requirepass.is_none()
+    }
+
+    /// What a queued transaction and its watched keys take.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.watched_bytes
+            + self
+                .transaction
+                .as_ref()
+                .map_or(0, |transaction| transaction.commands.size_bytes())
+    }
+
+    pub fn activity(&self, input_bytes: usize, is_running: bool) -> Activity {
+        Activity {
+            at: now_ms(),
+            command: self.last_command.map(|spec| spec.name),
+            db: self.db,
+            protocol: self.protocol,
+            queued_commands: self
+                .transaction
+                .as_ref()
+                .map(|transaction| transaction.commands.count()),
+            input_bytes,
+            is_running,
+        }
+    }
+
+    /// Ends any transaction and watch, and returns them.
+    fn end_transaction(&mut self) -> (Option<Transaction>, Option<Arc<Watch>>) {
+        self.watched_bytes = 0;
+        (self.transaction.take(), self.watch.take())
+    }
+
+    pub fn reset(&mut self) {
+        self.end_transaction();
+        (self.protocol, self.db) = (Protocol::default(), 0);
+        self.is_authenticated = self.server.engine.config.load().requirepass.is_none();
+        self.client.labels.lock().name.clear();
+    }
+
+    #[inline]
+    pub fn accept(&mut self, args: Args<'_>, config: &Config, batch: &mut Batch) -> Flow {
+        if args.is_empty() {
+            return Flow::More;
+        }
+        let spec = match self
+            .last_command
+            .filter(|last| last.is_named_by(args))
+            .map_or_else(|| command::resolve(args), Ok)
+        {
+            Ok(spec) => spec,
+            // A web page can make a browser send a request here, with commands in its body.
+            Err(_)
+                if [&b"post"[..], b"host:"]
+                    .iter()
+                    .any(|name| args.at(0).eq_ignore_ascii_case(name)) =>
+            {
+                tracing::warn!(
+                    "Closing the client {}: it sent an HTTP request",
+                    self.client.address
+                );
+                return Flow::Close;
+            }
+            Err(error) => return self.refuse(None, &error, batch),
+        };
+        self.last_command = Some(spec);
+        if let Err(error) = self.admit(spec, args, config) {
+            return self.refuse(Some(spec), &error, batch);
+        }
+        let own = match spec.handler {
+            Handler::Session(own) => Some(own),
+            _ => None,
+        };
+        let is_queued = !matches!(
+            own,
+            Some(Own::Multi | Own::Exec | Own::Discard | Own::Watch | Own::Quit | Own::Reset)
+        );
+        match (own, &mut self.transaction) {
+            (_, Some(transaction)) if is_queued => transaction.queue(spec, own, args, batch),
+            (None, _) => batch.push(spec, self.db, args),
+            (Some(own), _) => {
+                return self.accept_own(
+                    own,
+                    Command {
+                        spec,
+                        db: self.db,
+                        args,
+                    },
+                    batch,
+                );
+            }
+        }
+        Flow::More
+    }
+
+    #[inline]
+    fn admit(&self, spec: &Spec, args: Args<'_>, config: &Config) -> Outcome {
+        let mut flags = spec.flags;
+        if !spec.accepts(args.len()) {
+            return Err(Error::Arity(spec.name));
+        }
+        if !self.is_logged_in(config) && !flags.contains(Flags::BEFORE_LOGIN) {
+            return Err(Error::line("NOAUTH Authentication required."));
+        }
+        if let Some(transaction) = &self.transaction {
+            if flags.contains(Flags::NOT_IN_MULTI) {
+                return Err(Error::Invalid("Command not allowed inside a transaction"));
+            }
+            if matches!(spec.handler, Handler::Session(Own::Exec)) {
+                flags |= transaction.flags & Flags::GROWS;
+            }
+        }
+        if config.maxmemory > 0
+            && flags.contains(Flags::GROWS)
+            && memory::used_bytes() > config.maxmemory
+        {
+            return Err(Error::OutOfMemory);
+        }
+        if self.server.is_loading() && !flags.contains(Flags::WHILE_LOADING) {
+            return Err(Error::Loading);
+        }
+        Ok(())
+    }
+
+    /// A refused command dooms the transaction that it was to join.
+    #[cold]
+    fn refuse(&mut self, spec: Option<&Spec>, error: &Error, batch: &mut Batch) -> Flow {
+        if let Some(spec) = spec {
+            self.lane().commands[spec.id].rejected.add(1);
+        }
+        if spec.is_some_and(|spec| matches!(spec.handler, Handler::Session(Own::Exec))) {
+            self.end_transaction();
+            let reason = error.to_string();
+            let reason = reason.strip_prefix("ERR ").unwrap_or(&reason);
+            batch.push_reply(|reply| {
+                reply.error(format!(
+                    "EXECABORT Transaction discarded because of: {reason}"
+                ))
+            });
+            return Flow::More;
+        }
+        if let Some(transaction) = &mut self.transaction {
+            transaction.has_failed = true;
+        }
+        batch.push_reply(|reply| error.write(reply));
+        Flow::More
+    }
+
+    /// The commands that only change how later ones are batched take effect here and now.
+    fn accept_own(&mut self, own: Own, command: Command<'_>, batch: &mut Batch) -> Flow {
+        let in_transaction = self.transaction.is_some();
+        let mut flow = Flow::More;
+        let mut acknowledge = || batch.push_reply(Reply::ok);
+        let result = match own {
+            Own::Multi if in_transaction => Err(Error::Invalid("MULTI calls can not be nested")),
+            Own::Watch if in_transaction => {
+                Err(Error::Invalid("WATCH inside MULTI is not allowed"))
+            }
+            Own::Discard if !in_transaction => Err(Error::Invalid("DISCARD without MULTI")),
+            Own::Multi => {
+                let commands = Commands::default();
+                self.transaction = Some(Transaction {
+                    commands,
+                    flags: Flags::empty(),
+                    db: self.db,
+                    has_failed: false,
+                    has_own_commands: false,
+                });
+                acknowledge();
+                Ok(())
+            }
+            Own::Discard | Own::Unwatch => {
+                self.end_transaction();
+                acknowledge();
+                Ok(())
+            }
+            Own::Select => parse_db(command.args.at(1)).map(|db| {
+                self.db = db;
+                acknowledge();
+            }),
+            Own::Watch => {
+                self.watch(command.args.tail(1), batch);
+                Ok(())
+            }
+            Own::Exec => self.exec(batch).map(|next| flow = next),
+            _ => {
+                self.admin_request
+                    .push(command.spec, command.db, command.args);
+                return Flow::Admin;
+            }
+        };
+        let stats = &self.lane().commands[command.spec.id];
+        // The time of a transaction goes to the commands in it.
+        stats.duration.record(Duration::ZERO);
+        if let Err(error) = result {
+            stats.failed.add(1);
+            batch.push_reply(|reply| error.write(reply));
+        }
+        flow
+    }
+
+    fn watch(&mut self, names: Args<'_>, batch: &mut Batch) {
+        let watch = self
+            .watch
+            .get_or_insert_with(|| Watch::new(self.server.engine.watches.clone()));
+        let keys = names.iter().map(|name| Key::new(self.db, name));
+        self.watched_bytes += keys
+            .clone()
+            .filter(|&key| watch.add(key))
+            .map(|key| key.name.len() + WATCHED_KEY_BYTES)
+            .sum::<usize>();
+        batch.push_watch(keys, watch.clone());
+    }
+
+    fn exec(&mut self, batch: &mut Batch) -> Result<Flow, Error> {
+        self.transaction
+            .as_ref()
+            .ok_or(Error::Invalid("EXEC without MULTI"))?;
+        match self.end_transaction() {
+            (Some(transaction), watch) if !transaction.has_failed => {
+                batch.push_transaction(&transaction.commands, watch);
+                // A SELECT or HELLO in it changes how later requests are taken, if it runs.
+                Ok(if transaction.has_own_commands {
+                    Flow::Run
+                } else {
+                    Flow::More
+                })
+            }
+            _ => Err(Error::line(
+                "EXECABORT Transaction discarded because of previous errors.",
+            )),
+        }
+    }
+}
+
+impl Transaction {
+    fn queue(&mut self, spec: &'static Spec, own: Option<Own>, args: Args<'_>, batch: &mut Batch) {
+        if !self.has_failed {
+            self.commands.push(spec, self.db, args);
+        }
+        self.flags |= spec.flags;
+        self.has_own_commands |= own.is_some();
+        if own == Some(Own::Select) {
+            self.db = parse_db(args.at(1)).unwrap_or(self.db);
+        }
+        batch.push_reply(|reply| reply.raw(b"+QUEUED\r\n"));
+    }
+}

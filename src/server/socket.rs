@@ -1,0 +1,95 @@
+//! A TCP or Unix socket for tokio.
+//!
+//! Tokio's own streams own their descriptor. This one shares it, so that other threads can close
+//! a client or see that it has hung up, and it can move to another thread's runtime.
+
+use std::io::{self, Read};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::unix::AsyncFd;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+/// Registers a socket with this thread's runtime.
+#[allow(unsafe_code)]
+pub fn register(socket: Arc<socket2::Socket>) -> io::Result<AsyncFd<Arc<socket2::Socket>>> {
+    // SAFETY: the `AsyncFd` holds a reference to the socket, which owns its one descriptor and
+    // closes it only when the last reference is dropped.
+    Ok(unsafe { AsyncFd::register(socket) }?)
+}
+
+pub struct Socket {
+    socket: Arc<socket2::Socket>,
+    /// With the runtime of the thread that last used it.
+    registered: Option<AsyncFd<Arc<socket2::Socket>>>,
+}
+
+impl Socket {
+    pub fn new(socket: Arc<socket2::Socket>) -> Self {
+        Self {
+            socket,
+            registered: None,
+        }
+    }
+
+    /// Leaves this thread's runtime. The next use joins that of its own thread.
+    pub fn detach(&mut self) {
+        self.registered = None;
+    }
+
+    #[inline]
+    fn registered(&mut self) -> io::Result<&AsyncFd<Arc<socket2::Socket>>> {
+        match &mut self.registered {
+            Some(registered) => Ok(registered),
+            none => Ok(none.insert(register(self.socket.clone())?)),
+        }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let registered = self.get_mut().registered()?;
+        loop {
+            let mut readiness = ready!(registered.poll_read_ready(context))?;
+            let space = buffer.initialize_unfilled();
+            if let Ok(read) = readiness.try_io(|socket| (&**socket.get_ref()).read(space)) {
+                let read = read?;
+                // A short read has emptied the socket; asking again would cost a system call.
+                if (1..space.len()).contains(&read) {
+                    readiness.clear_ready();
+                }
+                buffer.advance(read);
+                return Poll::Ready(Ok(()));
+            }
+        }
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let registered = self.get_mut().registered()?;
+        loop {
+            let mut readiness = ready!(registered.poll_write_ready(context))?;
+            if let Ok(written) = readiness.try_io(|socket| socket.get_ref().send(bytes)) {
+                return Poll::Ready(written);
+            }
+        }
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(self.socket.shutdown(std::net::Shutdown::Write))
+    }
+}

@@ -1,0 +1,230 @@
+//! The life of the process: bind, load, serve, stop.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
+
+use super::listen::{Listeners, fit_descriptor_limit};
+use super::placement::Threads;
+use super::{Server, VERSION, housekeeping};
+use crate::config::Config;
+use crate::engine::{Engine, Saver};
+use crate::keyspace::now_ms;
+use crate::storage::{self, Directory, Recovered};
+use crate::telemetry::memory;
+
+/// A load that ends within this is never seen by clients. A longer one answers them with LOADING.
+const QUIET_LOAD: Duration = Duration::from_millis(300);
+/// `EX_SOFTWARE`.
+const PANIC_EXIT_CODE: i32 = 70;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot listen on {address}: {source}{}", hint(.source, .flag))]
+    Listen {
+        address: String,
+        flag: &'static str,
+        source: io::Error,
+    },
+    #[error("the limit of {0} open files is too low; raise it with `ulimit -n`")]
+    TooFewDescriptors(u64),
+    #[error(transparent)]
+    Tls(#[from] super::tls::TlsError),
+    #[error(transparent)]
+    Storage(#[from] storage::Error),
+    #[error("cannot start: {0}")]
+    System(#[from] io::Error),
+}
+
+fn hint(error: &io::Error, flag: &str) -> String {
+    match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            format!(". Stop the program that uses it, or choose another with {flag}")
+        }
+        _ => String::new(),
+    }
+}
+
+/// A thread that dies would leave keys that nobody answers for. The log holds all that was
+/// acknowledged, so the safe thing is to stop at once, without a save.
+fn exit_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        let thread = std::thread::current();
+        let _ = writeln!(
+            io::stderr(),
+            "zshard: stopping, as thread {:?} {panic}",
+            thread.name().unwrap_or("?")
+        );
+        std::process::exit(PANIC_EXIT_CODE);
+    }));
+}
+
+/// Serves until the process exits. Returns only if it cannot start, or is stopped while loading.
+pub fn serve(config: Config, config_file: Option<PathBuf>) -> Result<(), StartError> {
+    exit_on_panic();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    runtime.block_on(run(config, config_file))
+}
+
+struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    fn new() -> io::Result<Self> {
+        // With a handler in place, a file-size limit fails the write and does not kill the process.
+        drop(signal(SignalKind::from_raw(
+            rustix::process::Signal::XFSZ.as_raw(),
+        ))?);
+        Ok(Self([
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+        ]))
+    }
+
+    async fn next(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        let name = tokio::select! {
+            _ = interrupt.recv() => "SIGINT",
+            _ = terminate.recv() => "SIGTERM",
+        };
+        tracing::info!("Received {name}: shutting down");
+    }
+}
+
+type Loaded = Result<(Directory, Recovered), storage::Error>;
+
+fn load_in_background(
+    directory: Directory,
+    config: Config,
+) -> io::Result<oneshot::Receiver<Loaded>> {
+    let (loaded_to, loaded) = oneshot::channel();
+    std::thread::Builder::new()
+        .name("loader".into())
+        .spawn(move || {
+            let recovered = storage::recover(&directory, &config);
+            memory::report();
+            let _ = loaded_to.send(recovered.map(|recovered| (directory, recovered)));
+        })?;
+    Ok(loaded)
+}
+
+async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), StartError> {
+    let mut stop_signals = StopSignals::new()?;
+    config.maxclients = fit_descriptor_limit(&config)?;
+    let mut listeners = Listeners::bind(&config)?;
+    let directory = Directory::lock(
+        &config.dir,
+        &config.dbfilename,
+        config.appendonly || !config.save.is_empty(),
+    )?;
+    tracing::info!(
+        "zshard {VERSION} is starting with {} shards, and its data in {:?}",
+        config.shards,
+        config.dir
+    );
+
+    let engine = Engine::new(config.clone())?;
+    let server = Arc::new(Server {
+        threads: Threads::start(&engine)?,
+        engine: engine.clone(),
+        clients: Default::default(),
+        saver: OnceLock::new(),
+        config_change: Default::default(),
+        config_file,
+        started_at: now_ms(),
+        run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+    });
+    listeners.serve_metrics(&server)?;
+    tokio::spawn(engine.clone().ring_alarms());
+    tokio::spawn(housekeeping::run(server.clone()));
+
+    let mut loading = load_in_background(directory, config)?;
+    let mut quiet_time = std::pin::pin!(tokio::time::sleep(QUIET_LOAD));
+    let (directory, recovered) = loop {
+        tokio::select! {
+            loaded = &mut loading => break loaded.map_err(io::Error::other)??,
+            () = &mut quiet_time, if listeners.is_waiting() => listeners.serve_clients(&server)?,
+            () = stop_signals.next() => {
+                server.remove_unix_socket();
+                return Ok(());
+            }
+        }
+    };
+    let _ = server
+        .saver
+        .set(Saver::start(engine, directory, recovered).await?);
+    listeners.serve_clients(&server)?;
+    tracing::info!("Ready to accept connections");
+
+    loop {
+        stop_signals.next().await;
+        // Scrapes go on meanwhile, as they are tasks of their own.
+        server.shut_down(None, false).await;
+    }
+}
+
+impl Server {
+    fn remove_unix_socket(&self) {
+        if let Some(path) = &self.engine.config.load().unixsocket {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+
+    /// Ends the process. Returns only if that would lose data, and `is_forced` is false.
+    /// `saves` defaults to whether there are save points.
+    pub(super) async fn shut_down(self: &Arc<Self>, saves: Option<bool>, is_forced: bool) {
+        let server = self.clone();
+        let exit = move || {
+            server.remove_unix_socket();
+            tracing::info!("Stopped");
+            std::process::exit(0)
+        };
+        let Some(saver) = self.saver.get() else {
+            return exit();
+        };
+        let saves = saves.unwrap_or(!self.engine.config.load().save.is_empty());
+        let error = saver.shut_down(saves, is_forced, exit).await;
+        tracing::error!(
+            "Not stopping, as data would be lost: {error}. SHUTDOWN FORCE stops regardless"
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+    use crate::engine::tests::Harness;
+
+    const DIRECTORY_VARIABLE: &str = "ZSHARD_TEST_PANIC_DIR";
+
+    #[test]
+    fn panic_on_a_shard_thread_exits_with_the_log_intact() {
+        if let Some(directory) = std::env::var_os(DIRECTORY_VARIABLE) {
+            exit_on_panic();
+            let harness = Harness::logging_to(directory.as_ref(), 2);
+            assert_eq!(harness.send("ZADD board 1 a"), ":1\r\n");
+            harness.on_shard_thread(0, || panic!("a bug"));
+            std::thread::park();
+        }
+        let directory = tempfile::tempdir().unwrap();
+        let name = "server::start::tests::panic_on_a_shard_thread_exits_with_the_log_intact";
+        let child = Command::new(std::env::current_exe().unwrap())
+            .args(["--exact", name])
+            .env(DIRECTORY_VARIABLE, directory.path())
+            .output();
+        let child = child.unwrap();
+        assert_eq!(child.status.code(), Some(PANIC_EXIT_CODE));
+        assert!(String::from_utf8_lossy(&child.stderr).contains("a bug"));
+        assert_eq!(
+            Harness::logging_to(directory.path(), 1).send("ZSCORE board a"),
+            "$1\r\n1\r\n"
+        );
+    }
+}

@@ -1,0 +1,162 @@
+//! `zshard check`: verifies stored files without changing them, and salvages into a copy.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use super::directory::LogDirectory;
+use super::dump::{Lineage, write_dump};
+use super::error::At;
+use super::recover::{Found, find_log, load_dump, load_log, open_segment};
+use super::segment::Next;
+use super::{Directory, Error};
+use crate::config::Config;
+use crate::keyspace::{DATABASES, Db, Partitions};
+
+enum Subject {
+    Dump(PathBuf),
+    Segment(PathBuf),
+    Log(LogDirectory),
+}
+
+impl Subject {
+    /// The log comes last, as the one that a start would load and so the one to salvage.
+    fn all_in(path: &Path, dump_name: &str) -> Vec<Self> {
+        if !path.is_dir() {
+            let is_segment = path.extension().is_some_and(|extension| extension == "log");
+            return vec![if is_segment {
+                Self::Segment(path.into())
+            } else {
+                Self::Dump(path.into())
+            }];
+        }
+        let Directory { dump, log, .. } = Directory::unlocked(path, dump_name);
+        let logs = [log, LogDirectory(path.into())]
+            .into_iter()
+            .filter(|log| !matches!(log.extent(), Ok(None)));
+        dump.exists()
+            .then_some(Self::Dump(dump))
+            .into_iter()
+            .chain(logs.map(Self::Log))
+            .collect()
+    }
+
+    /// Loads as much as is intact into `partitions`, and describes it if that is everything.
+    fn verify(&self, partitions: &mut Partitions) -> Result<String, Error> {
+        let torn_note =
+            |offset| format!("; a torn tail at offset {offset} will be cut off at the next start");
+        match self {
+            Self::Dump(path) => {
+                let summary = load_dump(path, partitions, true)?;
+                let skipped = summary
+                    .skipped
+                    .iter()
+                    .map(|(kind, count)| format!("; unsupported: {count} {kind}"));
+                Ok(format!(
+                    "{path:?} is OK: {} keys{}",
+                    summary.keys,
+                    skipped.collect::<String>()
+                ))
+            }
+            Self::Segment(path) => {
+                let (mut reader, mut records) = (open_segment(path)?, 0);
+                let note = loop {
+                    match reader.next_record()? {
+                        Next::Record { .. } => records += 1,
+                        Next::End => break String::new(),
+                        Next::TornTail => break torn_note(reader.offset),
+                    }
+                };
+                Ok(format!("{path:?} is OK: {records} records{note}"))
+            }
+            Self::Log(log) => {
+                let found: Found = find_log(log)
+                    .or_else(|error| load_base_alone(log, partitions).and(Err(error)))?
+                    .ok_or_else(|| Error::damaged(&log.0, 0, "its files are gone"))?;
+                let replayed = load_log(log, found, partitions)?;
+                let note = replayed
+                    .torn
+                    .map(|(_, offset)| torn_note(offset))
+                    .unwrap_or_default();
+                Ok(format!(
+                    "{:?} is OK: {} keys after {} records{note}",
+                    log.0,
+                    key_count(partitions),
+                    replayed.records
+                ))
+            }
+        }
+    }
+}
+
+/// With the first segment unreadable, the base is still worth salvaging.
+fn load_base_alone(log: &LogDirectory, partitions: &mut Partitions) -> Result<(), Error> {
+    log.extent()?.map_or(Ok(()), |(first, _)| {
+        load_dump(&log.base(first), partitions, true).map(drop)
+    })
+}
+
+fn key_count(partitions: &Partitions) -> usize {
+    let count = |db| {
+        partitions
+            .shards
+            .iter()
+            .map(|partition| partition.database(db).key_count())
+            .sum::<usize>()
+    };
+    (0..DATABASES as Db).map(count).sum()
+}
+
+/// Reports on `paths`, or on the data directory if there are none. Returns whether all is well,
+/// or with `salvage`, whether a copy was written there.
+pub fn check(
+    config: &Config,
+    paths: &[PathBuf],
+    salvage: Option<&Path>,
+    out: &mut impl Write,
+) -> Result<bool, Error> {
+    let paths = if paths.is_empty() {
+        std::slice::from_ref(&config.dir)
+    } else {
+        paths
+    };
+    let subjects: Vec<_> = paths
+        .iter()
+        .flat_map(|path| Subject::all_in(path, &config.dbfilename))
+        .collect();
+    let mut say = |line: String| _ = writeln!(out, "{line}");
+    if subjects.is_empty() {
+        say(format!("No dump or log in {:?}", paths[0]));
+        return Ok(false);
+    }
+    let (mut is_sound, mut partitions) = (true, Partitions::new(1));
+    for subject in &subjects {
+        partitions = Partitions::new(1);
+        let report = subject.verify(&mut partitions);
+        is_sound &= report.is_ok();
+        say(report.unwrap_or_else(|error| error.to_string()));
+    }
+    let Some(target) = salvage else {
+        return Ok(is_sound);
+    };
+    if let Some(Subject::Segment(path)) = subjects.last() {
+        say(format!(
+            "{path:?} cannot be salvaged without its base: name its directory"
+        ));
+        return Ok(false);
+    }
+    let Directory { dump, log, .. } = Directory::unlocked(target, &config.dbfilename);
+    if dump.exists() || log.0.exists() {
+        return Err(io::Error::other(
+            "it already holds data; salvage into a new directory",
+        ))
+        .at(target);
+    }
+    fs::create_dir_all(target).at(target)?;
+    write_dump(&dump, &partitions.shards, Lineage::default(), None).at(&dump)?;
+    say(format!(
+        "Salvaged {} keys, all that came before any damage, into {dump:?}. Start with --dir {target:?}",
+        key_count(&partitions)
+    ));
+    Ok(true)
+}

@@ -1,0 +1,164 @@
+//! The data directory: its lock, the names of its files, and how a file is replaced.
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::Error;
+use super::error::At;
+
+const LOG_DIRECTORY: &str = "zshard-log";
+const SEGMENT_SUFFIX: &str = ".log";
+const BASE_SUFFIX: &str = ".base.rdb";
+const TEMPORARY_SUFFIX: &str = ".zshard-tmp";
+
+pub struct Directory {
+    pub path: PathBuf,
+    pub dump: PathBuf,
+    pub log: LogDirectory,
+    _lock: Option<File>,
+}
+
+impl Directory {
+    /// For looking only: it takes no lock.
+    pub fn unlocked(path: &Path, dump_name: &str) -> Self {
+        let log = LogDirectory(path.join(LOG_DIRECTORY));
+        Self {
+            path: path.into(),
+            dump: path.join(dump_name),
+            log,
+            _lock: None,
+        }
+    }
+
+    /// Servers that write nothing by themselves may share a directory; one that does has it alone.
+    pub fn lock(path: &Path, dump_name: &str, is_exclusive: bool) -> Result<Self, Error> {
+        let lock = File::open(path).at(path)?;
+        match if is_exclusive {
+            lock.try_lock()
+        } else {
+            lock.try_lock_shared()
+        } {
+            Err(TryLockError::WouldBlock) => return Err(Error::Locked(path.into())),
+            Err(TryLockError::Error(error)) => return Err(error).at(path),
+            Ok(()) => {}
+        }
+        let directory = Self {
+            _lock: Some(lock),
+            ..Self::unlocked(path, dump_name)
+        };
+        if is_exclusive {
+            remove_temporaries(path);
+            remove_temporaries(&directory.log.0);
+        }
+        Ok(directory)
+    }
+}
+
+/// Clears away what a crash left half written.
+fn remove_temporaries(directory: &Path) {
+    for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+        if entry
+            .file_name()
+            .to_string_lossy()
+            .ends_with(TEMPORARY_SUFFIX)
+        {
+            let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
+        }
+    }
+}
+
+pub(super) fn temporary_for(path: &Path) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(format!(".{}{TEMPORARY_SUFFIX}", std::process::id()));
+    name.into()
+}
+
+/// Renames, and makes the new name last.
+pub(super) fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
+    fs::rename(from, to)?;
+    File::open(to.parent().unwrap_or(Path::new(".")))?.sync_all()
+}
+
+/// Writes a file under a temporary name, syncs it, and renames it: it is whole or it is not there.
+pub(super) fn write_atomically(
+    path: &Path,
+    write: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<File> {
+    let temporary = temporary_for(path);
+    let written = File::create(&temporary).and_then(|mut file| {
+        write(&mut file)?;
+        file.sync_all()?;
+        rename_durably(&temporary, path)?;
+        Ok(file)
+    });
+    if written.is_err() {
+        let _ = fs::remove_file(&temporary);
+    }
+    written
+}
+
+/// Base N is the data as it was when segment N began. The newest base and the segments from its
+/// number on are the log; anything older is left over from a compaction.
+#[derive(Clone)]
+pub struct LogDirectory(pub PathBuf);
+
+impl LogDirectory {
+    pub fn segment(&self, generation: u64) -> PathBuf {
+        self.0.join(format!("{generation:06}{SEGMENT_SUFFIX}"))
+    }
+
+    pub fn base(&self, generation: u64) -> PathBuf {
+        self.0.join(format!("{generation:06}{BASE_SUFFIX}"))
+    }
+
+    fn generations(&self, suffix: &str) -> io::Result<Vec<u64>> {
+        let mut found = Vec::new();
+        for entry in fs::read_dir(&self.0)? {
+            let name = entry?.file_name();
+            found.extend(
+                name.to_str()
+                    .and_then(|name| name.strip_suffix(suffix)?.parse::<u64>().ok()),
+            );
+        }
+        Ok(found)
+    }
+
+    /// The generations of the newest base and of the last segment, if there is a log.
+    pub fn extent(&self) -> Result<Option<(u64, u64)>, Error> {
+        let newest = |suffix| match self.generations(suffix) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            found => Ok(found.at(&self.0)?.into_iter().max()),
+        };
+        match (newest(BASE_SUFFIX)?, newest(SEGMENT_SUFFIX)?) {
+            (None, None) => Ok(None),
+            (None, Some(last)) => Err(Error::damaged(&self.base(last), 0, "the file is missing")),
+            (Some(base), last) => Ok(Some((base, last.unwrap_or(base).max(base)))),
+        }
+    }
+
+    pub fn remove_before(&self, generation: u64) -> io::Result<()> {
+        for old in self
+            .generations(BASE_SUFFIX)?
+            .into_iter()
+            .filter(|&old| old < generation)
+        {
+            fs::remove_file(self.base(old))?;
+        }
+        for old in self
+            .generations(SEGMENT_SUFFIX)?
+            .into_iter()
+            .filter(|&old| old < generation)
+        {
+            fs::remove_file(self.segment(old))?;
+        }
+        Ok(())
+    }
+
+    /// Removes the whole log in one step.
+    pub fn remove(&self) -> io::Result<()> {
+        let temporary = temporary_for(&self.0);
+        rename_durably(&self.0, &temporary)?;
+        fs::remove_dir_all(temporary)
+    }
+}

@@ -1,0 +1,62 @@
+//! Why stored data cannot be opened. Each message names the file, and says what to do.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot use {path:?}: {source}")]
+    Io { path: PathBuf, source: io::Error },
+    #[error("another zshard is using the directory {0:?}; stop it, or choose another --dir")]
+    Locked(PathBuf),
+    #[error(
+        "{path:?} is damaged at offset {offset}: {reason}. Restore a backup, or copy what is \
+         intact to a new directory with `zshard check --dir DIR --salvage NEW_DIR`"
+    )]
+    Damaged {
+        path: PathBuf,
+        offset: u64,
+        reason: String,
+    },
+    #[error("{path:?} has format version {version}, which needs a later zshard")]
+    LaterVersion { path: PathBuf, version: u32 },
+    #[error(
+        "{path:?} holds {what}, which zshard does not support. Nothing was changed. Start with \
+         `--skip-unsupported-keys yes` to load the rest"
+    )]
+    Unsupported { path: PathBuf, what: String },
+    #[error(
+        "{dump:?} is newer than the log in {log:?}, and was not made from it. Move away the one \
+         that you do not want"
+    )]
+    ForeignDump { dump: PathBuf, log: PathBuf },
+    #[error(
+        "{0:?} is a Redis append-only file with changes that no dump here has, and zshard does \
+         not read it. Run SAVE in Redis first, or move the file away"
+    )]
+    RedisLog(PathBuf),
+}
+
+impl Error {
+    pub(super) fn damaged(path: &Path, offset: u64, reason: impl ToString) -> Self {
+        Self::Damaged {
+            path: path.into(),
+            offset,
+            reason: reason.to_string(),
+        }
+    }
+}
+
+pub(super) trait At<T> {
+    /// Names the file that an I/O error is about.
+    fn at(self, path: &Path) -> Result<T, Error>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    fn at(self, path: &Path) -> Result<T, Error> {
+        self.map_err(|source| Error::Io {
+            path: path.into(),
+            source,
+        })
+    }
+}

@@ -1,0 +1,343 @@
+//! The open log: appending records in one order, syncing them, and moving to a new segment.
+//!
+//! A record that cannot be written whole is cut off again, so a refused write leaves no trace.
+//! After a failed sync nothing is known of what the disk holds, so the log refuses all writes
+//! until a compaction has put everything on disk anew.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::directory::{LogDirectory, write_atomically};
+use super::dump::{Lineage, write_dump};
+use super::segment::{self, HEADER_BYTES, Identity, RECORD_HEADER_BYTES};
+use crate::keyspace::Partition;
+use crate::telemetry::{Count, Histogram};
+
+/// Smaller records are copied behind their header, and take one system call.
+const COPIED_BYTES: usize = 1 << 20;
+/// Longer than another shard's append takes, and too short for a client to notice.
+const BRIEF_WAIT: Duration = Duration::from_micros(200);
+
+/// What the log asks of a file. Tests put a failing one here.
+pub(super) trait Medium: Send + Sync {
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    fn cut(&self, len_bytes: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+impl Medium for File {
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn cut(&self, len_bytes: u64) -> io::Result<()> {
+        self.set_len(len_bytes)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}
+
+pub struct Segment {
+    pub(super) file: Arc<dyn Medium>,
+    pub(super) generation: u64,
+    pub(super) len_bytes: u64,
+}
+
+impl Segment {
+    pub(super) fn create(
+        directory: &LogDirectory,
+        identity: Identity,
+        generation: u64,
+    ) -> io::Result<Self> {
+        let header = segment::header(identity, generation);
+        let file = write_atomically(&directory.segment(generation), |file| {
+            file.write_all(&header)
+        })?;
+        Ok(Self {
+            file: Arc::new(file),
+            generation,
+            len_bytes: HEADER_BYTES as u64,
+        })
+    }
+}
+
+pub(super) struct Tail {
+    pub segment: Segment,
+    next_sequence: u64,
+    /// Whether a write to this segment has been tried.
+    is_used: bool,
+    is_synced: bool,
+    /// Why nothing may be appended until the next compaction.
+    broken: Option<String>,
+    buffer: Vec<u8>,
+}
+
+/// A point between two records, where a base was taken.
+#[derive(Clone, Copy)]
+pub struct Cut {
+    generation: u64,
+    next_sequence: u64,
+}
+
+struct Queued {
+    effects: Vec<u8>,
+    checksum: u32,
+    result: OnceLock<Result<(), String>>,
+}
+
+#[derive(Default)]
+pub struct LogStats {
+    pub size_bytes: Count,
+    pub base_bytes: Count,
+    pub failures: Count,
+    pub sync_duration: Histogram,
+}
+
+pub struct Log {
+    directory: LogDirectory,
+    identity: Identity,
+    pub(super) tail: Mutex<Tail>,
+    /// Records that wait for one sync together.
+    group: Mutex<Vec<Arc<Queued>>>,
+    is_failing: AtomicBool,
+    pub stats: LogStats,
+}
+
+impl Log {
+    /// `first_generation` is that of the base; `segment` is the last one.
+    pub(super) fn open(
+        directory: LogDirectory,
+        identity: Identity,
+        first_generation: u64,
+        segment: Segment,
+        next_sequence: u64,
+    ) -> Self {
+        let (last, is_used) = (segment.generation, segment.len_bytes > HEADER_BYTES as u64);
+        let tail = Tail {
+            segment,
+            next_sequence,
+            is_used,
+            is_synced: false,
+            broken: None,
+            buffer: Vec::new(),
+        };
+        let log = Self {
+            directory,
+            identity,
+            tail: Mutex::new(tail),
+            group: Mutex::default(),
+            is_failing: AtomicBool::new(false),
+            stats: LogStats::default(),
+        };
+        log.measure(first_generation, last);
+        log
+    }
+
+    fn measure(&self, first: u64, last: u64) {
+        let size = |path| fs::metadata(path).map_or(0, |metadata| metadata.len());
+        let segments: u64 = (first..=last)
+            .map(|generation| size(self.directory.segment(generation)))
+            .sum();
+        self.stats.base_bytes.set(size(self.directory.base(first)));
+        self.stats
+            .size_bytes
+            .set(self.stats.base_bytes.get() + segments);
+    }
+
+    pub fn id(&self) -> u64 {
+        self.identity.id
+    }
+
+    /// Whether the latest write or sync failed.
+    pub fn is_failing(&self) -> bool {
+        self.is_failing.load(Relaxed)
+    }
+
+    pub fn needs_compaction_to_recover(&self) -> bool {
+        self.is_failing() && self.tail.lock().broken.is_some()
+    }
+
+    /// Hands one record to the operating system.
+    pub fn append(&self, effects: &[u8]) -> Result<(), String> {
+        let checksum = crc32fast::hash(effects);
+        self.append_to(&mut self.tail.lock(), effects, checksum)
+    }
+
+    /// [`Self::append`], unless that would hold up a thread which has sockets to serve.
+    pub fn append_if_quick(&self, effects: &[u8]) -> Option<Result<(), String>> {
+        let checksum = crc32fast::hash(effects);
+        Some(self.append_to(&mut *self.tail.try_lock_for(BRIEF_WAIT)?, effects, checksum))
+    }
+
+    fn append_to(&self, tail: &mut Tail, effects: &[u8], checksum: u32) -> Result<(), String> {
+        self.all_or_nothing(tail, |tail| tail.write(effects, checksum))
+    }
+
+    /// Writes one record and syncs it, along with those that other threads bring meanwhile.
+    pub fn append_synced(&self, effects: Vec<u8>) -> Result<(), String> {
+        let queued = Arc::new(Queued {
+            checksum: crc32fast::hash(&effects),
+            effects,
+            result: OnceLock::new(),
+        });
+        self.group.lock().push(queued.clone());
+        let mut tail = self.tail.lock();
+        if let Some(result) = queued.result.get() {
+            return result.clone();
+        }
+        let group = std::mem::take(&mut *self.group.lock());
+        let result = self.all_or_nothing(&mut tail, |tail| {
+            group
+                .iter()
+                .try_for_each(|queued| tail.write(&queued.effects, queued.checksum))?;
+            self.timed_sync(&*tail.segment.file)
+                .inspect_err(|error| tail.broken = Some(error.to_string()))?;
+            tail.is_synced = true;
+            Ok(())
+        });
+        group
+            .iter()
+            .for_each(|queued| _ = queued.result.set(result.clone()));
+        result
+    }
+
+    fn all_or_nothing(
+        &self,
+        tail: &mut Tail,
+        write: impl FnOnce(&mut Tail) -> io::Result<()>,
+    ) -> Result<(), String> {
+        if let Some(reason) = &tail.broken {
+            return Err(reason.clone());
+        }
+        let (len_bytes, next_sequence) = (tail.segment.len_bytes, tail.next_sequence);
+        let Err(error) = write(tail) else {
+            self.stats
+                .size_bytes
+                .add(tail.segment.len_bytes - len_bytes);
+            self.note_success();
+            return Ok(());
+        };
+        (tail.segment.len_bytes, tail.next_sequence) = (len_bytes, next_sequence);
+        if tail.segment.file.cut(len_bytes).is_err() {
+            tail.broken = Some(error.to_string());
+        }
+        self.note_failure(&error);
+        Err(error.to_string())
+    }
+
+    fn note_success(&self) {
+        if self.is_failing() && self.is_failing.swap(false, Relaxed) {
+            tracing::info!("The log takes writes again");
+        }
+    }
+
+    fn note_failure(&self, error: &io::Error) {
+        self.stats.failures.add(1);
+        if !self.is_failing.swap(true, Relaxed) {
+            tracing::error!(
+                "Cannot write the log in {:?}: {error}. Writes are refused until it works",
+                self.directory.0
+            );
+        }
+    }
+
+    fn timed_sync(&self, file: &dyn Medium) -> io::Result<()> {
+        let started = Instant::now();
+        let result = file.sync();
+        self.stats.sync_duration.record(started.elapsed());
+        result
+    }
+
+    /// Syncs what has been appended, while appends go on.
+    pub fn sync(&self) -> io::Result<()> {
+        let file = {
+            let mut tail = self.tail.lock();
+            if std::mem::replace(&mut tail.is_synced, true) {
+                return Ok(());
+            }
+            tail.segment.file.clone()
+        };
+        self.timed_sync(&*file).inspect_err(|error| {
+            let mut tail = self.tail.lock();
+            tail.broken = Some(error.to_string());
+            self.note_failure(error);
+        })
+    }
+
+    /// The first step of a compaction: the slow part of starting a segment.
+    pub fn prepare_segment(&self) -> io::Result<Segment> {
+        let generation = self.tail.lock().segment.generation + 1;
+        let segment = Segment::create(&self.directory, self.identity, generation)?;
+        // A failure marks the log as broken, which is what this compaction mends.
+        let _ = self.sync();
+        Ok(segment)
+    }
+
+    /// The second step, taken while no command runs: later records go to `next`.
+    pub fn switch_to(&self, next: Segment) -> Cut {
+        // A later segment must never reach the disk before the end of an earlier one.
+        let _ = self.sync();
+        let mut tail = self.tail.lock();
+        if std::mem::take(&mut tail.is_used) {
+            tail.segment = next;
+        } else {
+            let _ = fs::remove_file(self.directory.segment(next.generation));
+        }
+        Cut {
+            generation: tail.segment.generation,
+            next_sequence: tail.next_sequence,
+        }
+    }
+
+    /// The last step: writes the data as it was at `cut`, and removes the files before it.
+    pub fn write_base(&self, cut: Cut, partitions: &[Partition]) -> io::Result<()> {
+        let lineage = Lineage {
+            next_sequence: Some(cut.next_sequence),
+            ..Lineage::default()
+        };
+        write_dump(
+            &self.directory.base(cut.generation),
+            partitions,
+            lineage,
+            None,
+        )?;
+        let mut tail = self.tail.lock();
+        self.measure(cut.generation, cut.generation);
+        // Records since the cut may be the ones that failed; those need another compaction.
+        if !tail.is_used && tail.broken.take().is_some() {
+            self.note_success();
+        }
+        drop(tail);
+        self.directory.remove_before(cut.generation)
+    }
+}
+
+impl Tail {
+    fn write(&mut self, effects: &[u8], checksum: u32) -> io::Result<()> {
+        (self.is_used, self.is_synced) = (true, false);
+        let header = segment::record_header(effects.len() as u64, self.next_sequence, checksum);
+        let Segment {
+            file, len_bytes, ..
+        } = &mut self.segment;
+        if effects.len() <= COPIED_BYTES {
+            self.buffer.clear();
+            self.buffer.extend_from_slice(&header);
+            self.buffer.extend_from_slice(effects);
+            file.write_at(&self.buffer, *len_bytes)?;
+        } else {
+            file.write_at(&header, *len_bytes)?;
+            file.write_at(effects, *len_bytes + RECORD_HEADER_BYTES as u64)?;
+        }
+        *len_bytes += (RECORD_HEADER_BYTES + effects.len()) as u64;
+        self.next_sequence += 1;
+        Ok(())
+    }
+}

@@ -1,0 +1,23 @@
+//! The files that keep data across restarts: the dump, and the log with its base.
+//!
+//! `docs/persistence.md` gives the formats, and what is assumed of the disk.
+
+mod check;
+mod directory;
+mod dump;
+mod error;
+mod log;
+mod progress;
+mod rdb;
+mod recover;
+mod segment;
+#[cfg(test)]
+mod tests;
+
+pub use check::check;
+pub use directory::Directory;
+pub use dump::{Lineage, read_dump};
+pub use error::Error;
+pub use log::Log;
+pub use recover::{Recovered, recover};
+pub use segment::{HEADER_BYTES, SegmentReader};

@@ -1,0 +1,342 @@
+//! Start-up: choosing between the dump and the log, loading it, and opening the log.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::directory::{LogDirectory, rename_durably, temporary_for, write_atomically};
+use super::dump::{DumpSummary, Lineage, fingerprint, read_dump, write_dump};
+use super::error::At;
+use super::log::Segment;
+use super::progress::Progress;
+use super::segment::{HEADER_BYTES, Identity, Next, SegmentReader};
+use super::{Directory, Error, Log};
+use crate::config::Config;
+use crate::keyspace::{Partitions, now_ms, replay};
+
+pub struct Recovered {
+    pub partitions: Partitions,
+    pub log: Option<Log>,
+    /// What the dumps of this run are to say of themselves.
+    pub lineage: Lineage,
+}
+
+/// A log on disk.
+#[derive(Clone, Copy)]
+pub(super) struct Found {
+    pub identity: Identity,
+    pub first: u64,
+    pub last: u64,
+}
+
+pub(super) struct Replayed {
+    pub next_sequence: u64,
+    pub records: u64,
+    /// The segment that ends in an unfinished write, and where that starts.
+    pub torn: Option<(PathBuf, u64)>,
+}
+
+pub(super) fn open_segment(path: &Path) -> Result<SegmentReader<Progress>, Error> {
+    if !path.exists() {
+        return Err(Error::damaged(path, 0, "the file is missing"));
+    }
+    let file = Progress::open(path)?;
+    let len_bytes = file.len_bytes;
+    SegmentReader::new(file, len_bytes, path)
+}
+
+pub(super) fn find_log(log: &LogDirectory) -> Result<Option<Found>, Error> {
+    let Some((first, last)) = log.extent()? else {
+        return Ok(None);
+    };
+    let path = log.segment(first);
+    let file = File::open(&path).map_err(|error| Error::damaged(&path, 0, error))?;
+    let len_bytes = file.metadata().at(&path)?.len();
+    Ok(Some(Found {
+        identity: SegmentReader::new(file, len_bytes, &path)?.identity,
+        first,
+        last,
+    }))
+}
+
+pub(super) fn load_dump(
+    path: &Path,
+    partitions: &mut Partitions,
+    skips_unsupported: bool,
+) -> Result<DumpSummary, Error> {
+    let file = Progress::open(path)?;
+    let len_bytes = file.len_bytes;
+    read_dump(file, len_bytes, path, partitions, skips_unsupported)
+}
+
+/// Loads a log's base and replays its records. After damage, those before it are applied.
+pub(super) fn load_log(
+    log: &LogDirectory,
+    found: Found,
+    partitions: &mut Partitions,
+) -> Result<Replayed, Error> {
+    let base = load_dump(&log.base(found.first), partitions, false)?;
+    let mut replayed = Replayed {
+        next_sequence: base.lineage.next_sequence.unwrap_or(1),
+        records: 0,
+        torn: None,
+    };
+    for generation in found.first..=found.last {
+        let path = log.segment(generation);
+        let mut reader = open_segment(&path)?;
+        if (reader.identity, reader.generation) != (found.identity, generation) {
+            return Err(Error::damaged(
+                &path,
+                0,
+                "it belongs to another log, or has been renamed",
+            ));
+        }
+        loop {
+            let offset = reader.offset;
+            match (reader.next_record()?, &replayed.torn) {
+                (Next::End, _) => break,
+                (_, Some((torn, at))) => {
+                    return Err(Error::damaged(
+                        torn,
+                        *at,
+                        "it is cut short, yet later records exist",
+                    ));
+                }
+                (Next::TornTail, None) => break replayed.torn = Some((path, offset)),
+                (Next::Record { sequence, .. }, None) if sequence != replayed.next_sequence => {
+                    return Err(Error::damaged(
+                        &path,
+                        offset,
+                        "records before this one are missing or repeated",
+                    ));
+                }
+                (Next::Record { effects, .. }, None) => {
+                    replay(partitions, effects)
+                        .map_err(|error| Error::damaged(&path, offset, error))?;
+                    replayed.next_sequence = replayed.next_sequence.wrapping_add(1);
+                    replayed.records += 1;
+                }
+            }
+        }
+    }
+    Ok(replayed)
+}
+
+fn modified(path: &Path) -> Option<SystemTime> {
+    fs::metadata(path)
+        .and_then(|metadata| metadata.modified())
+        .ok()
+}
+
+/// Whether the dump is to be loaded though there is a log.
+fn dump_outranks(directory: &Directory, found: Found) -> Result<bool, Error> {
+    let Directory { dump, log, .. } = directory;
+    if !dump.exists() {
+        return Ok(false);
+    }
+    let (lineage, id) = (Lineage::peek(dump)?, Some(found.identity.id));
+    if lineage.replaces_log == id {
+        return Ok(true);
+    }
+    if lineage.made_from_log == id || fingerprint(dump).at(dump)? == found.identity.origin {
+        return Ok(false);
+    }
+    let last = log.segment(found.last);
+    let has_records = fs::metadata(&last).at(&last)?.len() > HEADER_BYTES as u64;
+    if found.identity.origin == 0 && found.last == 1 && !has_records {
+        return Ok(true);
+    }
+    if modified(dump)
+        > (found.first..=found.last)
+            .filter_map(|generation| modified(&log.segment(generation)))
+            .max()
+    {
+        return Err(Error::ForeignDump {
+            dump: dump.clone(),
+            log: log.0.clone(),
+        });
+    }
+    tracing::warn!(
+        "Ignoring {dump:?}, which is older than the log. To load it instead, move {:?} away",
+        log.0
+    );
+    Ok(false)
+}
+
+/// In a directory that Redis left, its append-only files may hold more than its dump.
+fn refuse_newer_redis_log(directory: &Directory) -> Result<(), Error> {
+    let parts = fs::read_dir(directory.path.join("appendonlydir"))
+        .into_iter()
+        .flatten()
+        .flatten();
+    let mut files = parts
+        .map(|entry| entry.path())
+        .chain([directory.path.join("appendonly.aof")]);
+    let is_newer = |path: &PathBuf| {
+        let has_data = fs::metadata(path).is_ok_and(|metadata| metadata.len() > 0);
+        has_data
+            && path.extension().is_some_and(|extension| extension == "aof")
+            && modified(path) > modified(&directory.dump)
+    };
+    files
+        .find(is_newer)
+        .map_or(Ok(()), |path| Err(Error::RedisLog(path)))
+}
+
+pub fn recover(directory: &Directory, config: &Config) -> Result<Recovered, Error> {
+    let mut partitions = Partitions::new(config.shards);
+    let found = find_log(&directory.log)?;
+    let log = match found {
+        Some(found) if !dump_outranks(directory, found)? => {
+            let replayed = load_log(&directory.log, found, &mut partitions)?;
+            tracing::info!(
+                "Loaded the log in {:?}: its base and {} records",
+                directory.log.0,
+                replayed.records
+            );
+            reopen_log(&directory.log, found, replayed, config.appendonly)?
+        }
+        _ => {
+            refuse_newer_redis_log(directory)?;
+            let is_whole =
+                directory.dump.exists() && import_dump(directory, config, &mut partitions)?;
+            let log = config
+                .appendonly
+                .then(|| create_log(directory, &partitions, is_whole));
+            log.transpose().at(&directory.log.0)?
+        }
+    };
+    partitions.reap_all(now_ms());
+    let lineage = Lineage {
+        made_from_log: log.as_ref().map(Log::id),
+        replaces_log: found
+            .filter(|_| log.is_none())
+            .map(|found| found.identity.id),
+        next_sequence: None,
+    };
+    Ok(Recovered {
+        partitions,
+        log,
+        lineage,
+    })
+}
+
+/// Returns whether every key was loaded.
+fn import_dump(
+    directory: &Directory,
+    config: &Config,
+    partitions: &mut Partitions,
+) -> Result<bool, Error> {
+    let dump = &directory.dump;
+    let DumpSummary { keys, skipped, .. } =
+        load_dump(dump, partitions, config.skip_unsupported_keys)?;
+    tracing::info!("Loaded {keys} keys from {dump:?}");
+    if !skipped.is_empty() {
+        let kept = keep_original(dump).at(dump)?;
+        let counts: Vec<_> = skipped
+            .iter()
+            .map(|(kind, count)| format!("{count} {kind}"))
+            .collect();
+        tracing::warn!(
+            "Skipped what zshard does not support: {}. The original is kept as {kept:?}",
+            counts.join(", ")
+        );
+    }
+    Ok(skipped.is_empty())
+}
+
+fn copy_durably(from: &Path, to: &Path) -> io::Result<()> {
+    write_atomically(to, |file| io::copy(&mut File::open(from)?, file).map(drop)).map(drop)
+}
+
+/// Copies a dump to where no save will replace it, without replacing another such copy.
+fn keep_original(dump: &Path) -> io::Result<PathBuf> {
+    let mut kept = dump.with_added_extension("original");
+    let mut copies = 1;
+    while kept.exists() {
+        if fingerprint(&kept)? == fingerprint(dump)? {
+            return Ok(kept);
+        }
+        copies += 1;
+        kept = dump.with_added_extension(format!("original{copies}"));
+    }
+    copy_durably(dump, &kept).map(|()| kept)
+}
+
+fn reopen_log(
+    log: &LogDirectory,
+    found: Found,
+    replayed: Replayed,
+    is_wanted: bool,
+) -> Result<Option<Log>, Error> {
+    let open = |path: &Path| File::options().write(true).open(path);
+    if let Some((path, offset)) = &replayed.torn {
+        tracing::warn!("Cut off a torn tail, an unfinished write, at offset {offset} of {path:?}");
+        if is_wanted {
+            open(path)
+                .and_then(|file| file.set_len(*offset).and(file.sync_all()))
+                .at(path)?;
+        }
+    }
+    if !is_wanted {
+        return Ok(None);
+    }
+    log.remove_before(found.first).at(&log.0)?;
+    let path = log.segment(found.last);
+    let file = open(&path).at(&path)?;
+    let segment = Segment {
+        len_bytes: file.metadata().at(&path)?.len(),
+        file: Arc::new(file),
+        generation: found.last,
+    };
+    Ok(Some(Log::open(
+        log.clone(),
+        found.identity,
+        found.first,
+        segment,
+        replayed.next_sequence,
+    )))
+}
+
+/// Builds a new log beside its place, and moves it there once it is whole.
+fn create_log(
+    directory: &Directory,
+    partitions: &Partitions,
+    is_dump_whole: bool,
+) -> io::Result<Log> {
+    let Directory { dump, log, .. } = directory;
+    let origin = if dump.exists() { fingerprint(dump)? } else { 0 };
+    let identity = Identity {
+        id: fastrand::u64(..),
+        origin,
+    };
+    // An empty directory may be a mount point or a link, and so is filled where it is.
+    let fills_in_place =
+        fs::read_dir(&log.0).is_ok() && log.extent().is_ok_and(|extent| extent.is_none());
+    let staging = LogDirectory(if fills_in_place {
+        log.0.clone()
+    } else {
+        temporary_for(&log.0)
+    });
+    fs::create_dir_all(&staging.0)?;
+    if is_dump_whole && Lineage::peek(dump).is_ok_and(|lineage| lineage.next_sequence.is_none()) {
+        copy_durably(dump, &staging.base(1))?;
+    } else {
+        write_dump(
+            &staging.base(1),
+            &partitions.shards,
+            Lineage::default(),
+            None,
+        )?;
+    }
+    let segment = Segment::create(&staging, identity, 1)?;
+    if !fills_in_place {
+        if log.0.exists() {
+            log.remove()?;
+        }
+        rename_durably(&staging.0, &log.0)?;
+    }
+    Ok(Log::open(log.clone(), identity, 1, segment, 1))
+}

@@ -1,0 +1,102 @@
+//! The allocator, mimalloc, and a count of the bytes it has handed out, for `maxmemory`.
+
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+
+use mimalloc::MiMalloc;
+
+/// A thread reports once it is this far from its last report, so allocations share no cache line.
+const REPORT_BYTES: isize = 32 * 1024;
+
+static USED_BYTES: AtomicIsize = AtomicIsize::new(0);
+static PEAK_BYTES: AtomicIsize = AtomicIsize::new(0);
+/// The peak since memory was last given back.
+static HIGH_WATER_BYTES: AtomicIsize = AtomicIsize::new(0);
+
+thread_local! {
+    static UNREPORTED_BYTES: Cell<isize> = const { Cell::new(0) };
+}
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+#[inline]
+fn count(bytes: isize) {
+    UNREPORTED_BYTES.set(UNREPORTED_BYTES.get() + bytes);
+    if UNREPORTED_BYTES.get().abs() >= REPORT_BYTES {
+        report();
+    }
+}
+
+/// Adds this thread's unreported bytes to the total.
+pub fn report() {
+    let bytes = UNREPORTED_BYTES.replace(0);
+    let used = USED_BYTES.fetch_add(bytes, Relaxed) + bytes;
+    if used > HIGH_WATER_BYTES.load(Relaxed) {
+        HIGH_WATER_BYTES.store(used, Relaxed);
+        PEAK_BYTES.fetch_max(used, Relaxed);
+    }
+}
+
+// SAFETY: every call goes to mimalloc unchanged, and counting neither allocates nor unwinds.
+unsafe impl GlobalAlloc for Counting {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(layout.size() as isize);
+        // SAFETY: the caller keeps `GlobalAlloc`'s contract.
+        unsafe { MiMalloc.alloc(layout) }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        count(-(layout.size() as isize));
+        // SAFETY: as in `alloc`, and the pointer came from mimalloc.
+        unsafe { MiMalloc.dealloc(pointer, layout) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        count(new_size as isize - layout.size() as isize);
+        // SAFETY: as in `dealloc`.
+        unsafe { MiMalloc.realloc(pointer, layout, new_size) }
+    }
+}
+
+#[inline]
+pub fn used_bytes() -> u64 {
+    USED_BYTES.load(Relaxed).max(0) as u64
+}
+
+pub fn peak_bytes() -> u64 {
+    PEAK_BYTES.load(Relaxed) as u64
+}
+
+/// Whether use has fallen by at least `bytes` since this last returned true.
+pub fn take_drop_from_high_water(bytes: u64) -> bool {
+    let used = USED_BYTES.load(Relaxed);
+    let has_dropped = HIGH_WATER_BYTES.load(Relaxed) - used >= bytes as isize;
+    if has_dropped {
+        HIGH_WATER_BYTES.store(used, Relaxed);
+    }
+    has_dropped
+}
+
+/// The resident set size, or 0 where the system does not give it.
+pub fn resident_bytes() -> u64 {
+    let pages = std::fs::read_to_string("/proc/self/statm").ok();
+    let pages: Option<u64> = pages.and_then(|line| line.split(' ').nth(1)?.parse().ok());
+    pages.unwrap_or(0) * rustix::param::page_size() as u64
+}
+
+/// Hands this thread's empty pages back to the allocator, and with `to_system`, all such pages
+/// on to the system, which is slow. mimalloc does both by itself only in the course of later
+/// allocations, which an idle server never makes.
+pub fn release_free_pages(to_system: bool) {
+    // SAFETY: `mi_collect` takes no pointers, and may be called on any thread at any time.
+    unsafe { libmimalloc_sys::mi_collect(to_system) }
+}

@@ -1,0 +1,176 @@
+//! What the server counts. Each thread writes to a lane of its own, and a scrape adds them up,
+//! so no cache line is written by all, and nothing piles up when nobody scrapes.
+
+mod histogram;
+pub mod memory;
+mod slowlog;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+pub use histogram::{BUCKET_BOUNDS_NS, Histogram, Totals};
+pub use slowlog::{SlowCommand, Slowlog};
+
+/// A counter or gauge.
+#[derive(Default)]
+pub struct Count(AtomicU64);
+
+impl Count {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Relaxed);
+    }
+
+    #[inline]
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub struct CommandStats {
+    pub duration: Histogram,
+    /// Ran, and gave an error.
+    pub failed: Count,
+    /// Refused before it ran.
+    pub rejected: Count,
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Lane {
+    /// By row of the command table.
+    pub commands: Box<[CommandStats]>,
+    pub snapshot_reads: Count,
+    pub queued_reads: Count,
+    pub coordinated_commands: Count,
+    pub coordinator_wait: Histogram,
+    pub coordinator_duration: Histogram,
+    pub queue_wait: Histogram,
+    pub busy_ns: Count,
+    pub versions_published: Count,
+    pub expired_keys: Count,
+    pub expired_members: Count,
+    pub received_bytes: Count,
+    pub sent_bytes: Count,
+    /// Keys and members changed. Save points go by this, so it is never reset.
+    pub changes: Count,
+}
+
+impl Lane {
+    fn reset(&self) {
+        for command in &self.commands {
+            command.duration.reset();
+            command.failed.set(0);
+            command.rejected.set(0);
+        }
+        [
+            &self.coordinator_wait,
+            &self.coordinator_duration,
+            &self.queue_wait,
+        ]
+        .into_iter()
+        .for_each(Histogram::reset);
+        let counts = [
+            &self.snapshot_reads,
+            &self.queued_reads,
+            &self.coordinated_commands,
+            &self.busy_ns,
+            &self.versions_published,
+            &self.expired_keys,
+            &self.expired_members,
+            &self.received_bytes,
+            &self.sent_bytes,
+        ];
+        counts.iter().for_each(|count| count.set(0));
+    }
+}
+
+pub struct Stats {
+    /// One for each shard thread, then one that the other threads share.
+    lanes: Box<[Lane]>,
+    pub connections: Count,
+    pub refused_connections: Count,
+    /// Over the last second.
+    pub commands_per_second: Count,
+    pub slowlog: Slowlog,
+}
+
+impl Stats {
+    pub fn new(shards: usize, commands: usize) -> Self {
+        let lane = |_| Lane {
+            commands: (0..commands).map(|_| CommandStats::default()).collect(),
+            ..Lane::default()
+        };
+        Self {
+            lanes: (0..=shards).map(lane).collect(),
+            connections: Count::default(),
+            refused_connections: Count::default(),
+            commands_per_second: Count::default(),
+            slowlog: Slowlog::default(),
+        }
+    }
+
+    #[inline]
+    pub fn lane(&self, shard: usize) -> &Lane {
+        &self.lanes[shard]
+    }
+
+    pub fn background_lane(&self) -> &Lane {
+        &self.lanes[self.lanes.len() - 1]
+    }
+
+    pub fn sum(&self, count: impl Fn(&Lane) -> &Count) -> u64 {
+        self.lanes.iter().map(|lane| count(lane).get()).sum()
+    }
+
+    pub fn merge(&self, histogram: impl Fn(&Lane) -> &Histogram) -> Totals {
+        Totals::of(self.lanes.iter().map(histogram))
+    }
+
+    pub fn commands_processed(&self) -> u64 {
+        Totals::of(
+            self.lanes
+                .iter()
+                .flat_map(|lane| &lane.commands)
+                .map(|command| &command.duration),
+        )
+        .count()
+    }
+
+    pub fn reset(&self) {
+        self.lanes.iter().for_each(Lane::reset);
+        self.connections.set(0);
+        self.refused_connections.set(0);
+    }
+}
+
+/// CPU time used by all threads.
+pub fn cpu_time() -> Duration {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
+    Duration::try_from(time).unwrap_or_default()
+}
+
+/// [`cpu_time`] in its two parts. Where the system does not tell them apart, all counts as user time.
+pub fn user_and_system_seconds() -> (f64, f64) {
+    let split = std::fs::read_to_string("/proc/self/stat")
+        .ok()
+        .and_then(|line| {
+            // The fields after the program's name; the 12th and 13th are the times.
+            let mut ticks = line
+                .rsplit_once(") ")?
+                .1
+                .split(' ')
+                .skip(11)
+                .map(str::parse::<f64>);
+            let mut seconds =
+                || Some(ticks.next()?.ok()? / rustix::param::clock_ticks_per_second() as f64);
+            seconds().zip(seconds())
+        });
+    split.unwrap_or((cpu_time().as_secs_f64(), 0.0))
+}
