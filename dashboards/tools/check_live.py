@@ -88,20 +88,26 @@ def prometheus_command(address: str, instance: str, work: Path) -> list[str]:
     ]
 
 
-def send_load(port: int) -> None:
-    """One burst of about 1,000 commands that reaches every shard and every path."""
-    commands = []
-    for key in range(32):
-        commands += [f"ZADD z{key} {member} m{member}" for member in range(15)]
-        commands += [f"ZREVRANK z{key} m{member}" for member in range(15)]
-        commands += [f"ZUNIONSTORE union 2 z{key} z0", f"SET brief{key} 1 PX 1"]
-    commands += ["SADD z0 wrong-type", "QUIT"]
+def error_kinds(port: int, commands: list[str]) -> list[bytes]:
+    """Sends one pipeline on a new connection, and returns the first word of each error reply."""
     with socket.create_connection((HOST, port), timeout=10) as connection:
-        connection.sendall("".join(f"{command}\r\n" for command in commands).encode())
+        connection.sendall("".join(f"{command}\r\n" for command in [*commands, "QUIT"]).encode())
         with connection.makefile("rb") as replies:
-            errors = [reply for reply in replies if reply.startswith(b"-")]
-    kinds = [error.split()[0] for error in errors]
-    require(kinds == [b"-WRONGTYPE"], f"expected one WRONGTYPE error, got {errors[:5]}")
+            return [reply.split()[0] for reply in replies if reply.startswith(b"-")]
+
+
+def send_load(port: int) -> None:
+    """About 1,000 commands. Each path has its own pipeline, as a mixed one may take one path."""
+    pairs = [(key, member) for key in range(32) for member in range(15)]
+    for pipeline in (
+        [f"ZADD z{key} {member} m{member}" for key, member in pairs],
+        [f"ZREVRANK z{key} m{member}" for key, member in pairs],
+        [f"ZUNIONSTORE union 2 z{key} z0" for key in range(32)],
+        [f"SET brief{key} 1 PX 1" for key in range(32)],
+    ):
+        errors = error_kinds(port, pipeline)
+        require(not errors, f"{pipeline[0]} and the like got {errors[:3]}")
+    require(error_kinds(port, ["SADD z0 m"]) == [b"-WRONGTYPE"], "SADD on a sorted set passed")
 
 
 def panel_queries(instance: str) -> list[Query]:
