@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Watch;
 use crate::command::{Access, Flags, Handler, Spec};
-use crate::keyspace::{Db, Key, shard_of};
+use crate::keyspace::{Db, Key, OwnedKey, shard_of};
 use crate::resp::{Args, Protocol, Reply, Span};
 
 /// A batch that has held more than this gives its memory back.
@@ -317,9 +317,9 @@ impl Batch {
         self.end_unit(Action::Watch(watch));
     }
 
-    pub(super) fn visit(shards: usize, key: Key<'_>) -> Arc<Self> {
+    pub(super) fn visit(shards: usize, keys: &[OwnedKey]) -> Arc<Self> {
         let mut batch = Self::new(shards, None);
-        batch.hold_key(key);
+        keys.iter().for_each(|key| batch.hold_key(key.key()));
         batch.end_unit(Action::Visit);
         Arc::new(batch)
     }

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use super::Caller;
 use super::key_filter::KeyFilter;
 use super::route::SpanningWait;
-use super::waiting::{Claim, WaitQueue};
+use super::waiting::{Claim, Next, WaitQueue};
 use crate::collections::Score;
 use crate::command::{Block, Error, Pop, Readiness};
 use crate::keyspace::{Key, OwnedKey, UnixMs, now_ms};
@@ -36,7 +36,7 @@ type Alarm = (UnixMs, u64);
 
 pub(super) struct Waiter {
     claim: Claim<AnswerTo>,
-    ticket: u64,
+    pub ticket: u64,
     pub keys: Vec<OwnedKey>,
     pub pop: Pop,
     pub protocol: Protocol,
@@ -147,16 +147,17 @@ impl Waiters {
         key: &OwnedKey,
         lowest: Score,
         now: UnixMs,
-        mut before_claim: impl FnMut(&Waiter),
-    ) -> Option<(Arc<Waiter>, AnswerTo)> {
-        let mut awaited = self.keys.get_mut(key)?;
+        is_free: impl FnMut(&Waiter) -> bool,
+    ) -> Next<Waiter, AnswerTo> {
+        let Some(mut awaited) = self.keys.get_mut(key) else {
+            return Next::Nobody;
+        };
         let is_ready = |lane: usize| lowest <= Readiness::ALL[lane].highest_score(now);
-        let claimed = awaited.queue.claim_next(is_ready, |waiter| {
-            before_claim(waiter);
+        let claimed = awaited.queue.claim_next(is_ready, is_free, |waiter| {
             // The waiter's own thread may not have seen the hang-up yet.
             self.claim(waiter).filter(|_| !waiter.caller.has_hung_up())
         });
-        if claimed.is_none() {
+        if matches!(claimed, Next::Nobody) {
             let waiting = Readiness::ALL
                 .into_iter()
                 .filter(|&lane| awaited.queue.has_waiters_in(lane as usize));

@@ -134,16 +134,21 @@ impl<K: Hashed, V> Published<K, V> {
         &self.lines[hash as usize & (self.lines.len() - 1)]
     }
 
+    /// Whether a change to this key, or to one that shares its line, may be under way.
+    #[inline]
+    pub fn is_hidden(&self, hash: u64) -> bool {
+        self.hiders.load(SeqCst) != 0 || self.line(hash).hiders.load(SeqCst) != 0
+    }
+
     /// The key's current version, unless it is hidden or not published.
     #[inline]
     pub fn read(&self, hash: u64, is_key: impl Fn(&K) -> bool) -> Option<Pinned<K, V>> {
-        let line = self.line(hash);
         // The check comes first: a version loaded before it could be one that a change, since
         // finished and revealed, has replaced along with another key.
-        if self.hiders.load(SeqCst) != 0 || line.hiders.load(SeqCst) != 0 {
+        if self.is_hidden(hash) {
             return None;
         }
-        let (_, version) = line.find(hash, is_key)?;
+        let (_, version) = self.line(hash).find(hash, is_key)?;
         // Writing only when it changes keeps a hot version's cache line shared.
         if !version.was_read.load(Relaxed) {
             version.was_read.store(true, Relaxed);

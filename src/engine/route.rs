@@ -12,7 +12,7 @@ use super::job::{Job, Mode, Outcome};
 use super::snapshot::Stop;
 use super::{Batch, Blocked, Engine};
 use crate::command::{Access, Flags};
-use crate::keyspace::{Key, UnixMs, now_ms};
+use crate::keyspace::{OwnedKey, UnixMs, now_ms};
 use crate::resp::Reply;
 
 /// How far [`Engine::run`] came. At most one of `blocked` and `deferred` is set.
@@ -216,15 +216,15 @@ impl Engine {
         Some(true)
     }
 
-    /// Has a key reaped and its waiters served, in its turn.
+    /// Has keys reaped and their waiters served, in their turn.
     pub(super) fn visit(
         &self,
-        key: Key<'_>,
+        keys: &[OwnedKey],
         mode: Mode,
     ) -> tokio::sync::oneshot::Receiver<Outcome> {
-        let batch = Batch::visit(self.shards.len(), key);
+        let batch = Batch::visit(self.shards.len(), keys);
         let (job, outcome) = Job::new(&batch, 0..1, mode, now_ms());
-        match batch.last_shard().filter(|_| mode == Mode::Shared) {
+        match batch.units[0].home.filter(|_| mode == Mode::Shared) {
             Some(shard) => self.shards[shard].inbox.push(Message::Run(job)),
             None => self.borrow_for(job),
         }
@@ -234,11 +234,11 @@ impl Engine {
     /// Serves clients that wait for members to come due, for ever.
     pub async fn ring_alarms(self: Arc<Self>) {
         loop {
-            let key = self.waiters.next_alarm().await;
-            let (engine, outcome) = (self.clone(), self.visit(key.key(), Mode::Shared));
+            let key = [self.waiters.next_alarm().await];
+            let (engine, outcome) = (self.clone(), self.visit(&key, Mode::Shared));
             tokio::spawn(async move {
                 if outcome.await.is_ok_and(|outcome| outcome.finished == 0) {
-                    drop(engine.visit(key.key(), Mode::Heavy));
+                    drop(engine.visit(&key, Mode::Heavy));
                 }
             });
         }

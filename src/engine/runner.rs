@@ -1,11 +1,12 @@
 //! Calls one handler, and accounts for it: its time, its error, the size of its reply.
 
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use super::batch::Command;
 use super::{Batch, Caller, Engine};
 use crate::command::{self, Block, Budget, Call, Error, Handler, cost};
-use crate::keyspace::{Lookup, Reader, UnixMs, now_ms};
+use crate::keyspace::{Entry, Key, Lookup, Partition, Reader, UnixMs, now_ms};
 use crate::resp::{Args, Reply};
 use crate::telemetry::{Lane, SlowCommand};
 
@@ -28,6 +29,39 @@ pub(super) struct Runner<'a> {
     slow_after: Duration,
     /// The end of one command is the start of the next, which halves the reads of the clock.
     clock: Instant,
+    hits: u64,
+    misses: u64,
+}
+
+impl Drop for Runner<'_> {
+    fn drop(&mut self) {
+        self.lane.key_hits.add(self.hits);
+        self.lane.key_misses.add(self.misses);
+    }
+}
+
+/// Counts the keys that a read finds, and those that it does not.
+struct Tally<'a> {
+    lookup: &'a dyn Lookup,
+    hits: Cell<u64>,
+    misses: Cell<u64>,
+}
+
+impl Lookup for Tally<'_> {
+    fn get(&self, key: Key<'_>) -> Option<&Entry> {
+        let entry = self.lookup.get(key);
+        (if entry.is_some() {
+            &self.hits
+        } else {
+            &self.misses
+        })
+        .update(|count| count + 1);
+        entry
+    }
+
+    fn partitions(&self) -> &[Partition] {
+        self.lookup.partitions()
+    }
 }
 
 impl<'a> Runner<'a> {
@@ -52,6 +86,8 @@ impl<'a> Runner<'a> {
             max_reply_bytes,
             slow_after,
             clock: Instant::now(),
+            hits: 0,
+            misses: 0,
         }
     }
 
@@ -60,6 +96,11 @@ impl<'a> Runner<'a> {
         let Handler::Read(handler) = command.spec.handler else {
             unreachable!("only reads are run on versions");
         };
+        let lookup = &Tally {
+            lookup,
+            hits: Cell::new(0),
+            misses: Cell::new(0),
+        };
         let reader = Reader {
             lookup,
             db: command.db,
@@ -67,8 +108,10 @@ impl<'a> Runner<'a> {
         };
         self.call(command, self.unit_start + self.max_reply_bytes, |call| {
             handler(reader, call)
-        })
-        .map(drop)
+        })?;
+        self.hits += lookup.hits.get();
+        self.misses += lookup.misses.get();
+        Ok(())
     }
 
     /// A write's reply has no limit: it is bounded by what the write removed or replaced.

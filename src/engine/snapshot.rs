@@ -201,8 +201,8 @@ impl Engine {
                 &batch.units[unit],
                 Reply::new(batch.protocol()),
             );
-            let mut runner = Runner::new(&engine, lane, &batch, now, Budget::UNLIMITED, &mut reply);
-            let _ = runner.read(batch.commands.get(unit.commands.start), &versions);
+            let _ = Runner::new(&engine, lane, &batch, now, Budget::UNLIMITED, &mut reply)
+                .read(batch.commands.get(unit.commands.start), &versions);
             lane.snapshot_reads.add(unit.has_keys().into());
             reply
         };

@@ -48,22 +48,37 @@ impl<W, const LANES: usize> WaitQueue<W, LANES> {
         self.0.iter().all(BTreeMap::is_empty)
     }
 
-    /// The earliest waiter of a ready lane for whom `claim` wins. Those passed over are spoken
-    /// for, and leave the queue too.
+    /// Claims the earliest waiter of a ready lane. Those for whom `claim` loses are spoken for,
+    /// and leave the queue too. One that fails `is_free` stays, and keeps all behind it waiting.
     pub fn claim_next<T>(
         &mut self,
         is_ready: impl Fn(usize) -> bool,
-        mut claim: impl FnMut(&W) -> Option<T>,
-    ) -> Option<(Arc<W>, T)> {
+        mut is_free: impl FnMut(&W) -> bool,
+        claim: impl Fn(&W) -> Option<T>,
+    ) -> Next<W, T> {
         loop {
-            let ready = (0..LANES).filter(|&lane| is_ready(lane));
-            let (_, lane) = ready
-                .filter_map(|lane| Some((*self.0[lane].first_key_value()?.0, lane)))
-                .min()?;
-            let (_, waiter) = self.0[lane].pop_first()?;
+            let ready = self
+                .0
+                .iter_mut()
+                .enumerate()
+                .filter(|(lane, _)| is_ready(*lane));
+            let firsts = ready.filter_map(|(_, waiters)| waiters.first_entry());
+            let Some(first) = firsts.min_by_key(|first| *first.key()) else {
+                return Next::Nobody;
+            };
+            if !is_free(first.get()) {
+                return Next::Later(first.get().clone());
+            }
+            let waiter = first.remove();
             if let Some(answer_to) = claim(&waiter) {
-                return Some((waiter, answer_to));
+                return Next::Claimed(waiter, answer_to);
             }
         }
     }
+}
+
+pub enum Next<W, T> {
+    Claimed(Arc<W>, T),
+    Later(Arc<W>),
+    Nobody,
 }

@@ -48,6 +48,8 @@ pub struct Lane {
     pub commands: Box<[CommandStats]>,
     pub snapshot_reads: Count,
     pub queued_reads: Count,
+    pub key_hits: Count,
+    pub key_misses: Count,
     pub coordinated_commands: Count,
     pub coordinator_wait: Histogram,
     pub coordinator_duration: Histogram,
@@ -79,6 +81,8 @@ impl Lane {
         let counts = [
             &self.snapshot_reads,
             &self.queued_reads,
+            &self.key_hits,
+            &self.key_misses,
             &self.coordinated_commands,
             &self.busy_ns,
             &self.versions_published,

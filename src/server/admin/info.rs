@@ -181,6 +181,8 @@ fn stats(server: &Server, text: &mut Text) {
     text.field("expired_keys", stats.sum(|lane| &lane.expired_keys));
     text.field("expired_subkeys", stats.sum(|lane| &lane.expired_members));
     text.field("evicted_keys", 0);
+    text.field("keyspace_hits", stats.sum(|lane| &lane.key_hits));
+    text.field("keyspace_misses", stats.sum(|lane| &lane.key_misses));
     text.field("snapshot_reads", stats.sum(|lane| &lane.snapshot_reads));
     text.field("queued_reads", stats.sum(|lane| &lane.queued_reads));
     text.field(

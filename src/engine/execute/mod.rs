@@ -1,25 +1,26 @@
 //! Runs a job on keys that are held for it, whether on their own shard or on loan.
 
+mod serve;
+
 use std::sync::Arc;
 
 use super::batch::{Action, Command, Unit};
-use super::blocked::{Answer, AnswerTo, Waiter};
+use super::blocked::{Answer, AnswerTo};
 use super::job::{Job, Mode, Outcome};
 use super::runner::{REPLY_PAUSE_BYTES, Runner, TooHeavy};
 use super::{Batch, Blocked, Engine, Watch};
 use crate::command::{Block, Budget, Error, Flags, Handler, cost};
-use crate::keyspace::{Journal, Key, OwnedKey, Store, UnixMs, View, shard_of};
+use crate::keyspace::{Journal, Key, OwnedKey, Store, UnixMs, View};
 use crate::resp::Reply;
 use crate::telemetry::Lane;
-
-/// How soon waiters are tried again while the log refuses writes.
-const RETRY_MS: UnixMs = 100;
 
 /// What jobs have done, and nobody may learn of until it is logged.
 #[derive(Default)]
 pub(super) struct Changes {
     pub journal: Journal,
     served: Vec<(AnswerTo, Answer)>,
+    /// The tickets of waiters for whom a visit has been asked.
+    put_off: Vec<u64>,
     /// The shard and hash of each of the journal's first touched keys, hidden until the commit.
     hidden: Vec<(usize, u64)>,
 }
@@ -41,6 +42,7 @@ impl Changes {
         for (shard, hash) in self.hidden.drain(..) {
             engine.shards[shard].versions.reveal(hash);
         }
+        self.put_off.clear();
         lane.changes.add(self.journal.changes());
         self.journal
             .clear(|garbage| engine.background.discard(garbage));
@@ -55,6 +57,7 @@ pub(super) struct Executor<'a> {
     lane: &'a Lane,
     store: &'a mut dyn Store,
     changes: &'a mut Changes,
+    held: Option<serve::HeldKeys>,
     /// Why writes are refused.
     refusal: Option<&'a str>,
 }
@@ -71,6 +74,7 @@ impl<'a> Executor<'a> {
             lane,
             store,
             changes,
+            held: None,
             refusal: None,
         }
     }
@@ -90,12 +94,14 @@ impl<'a> Executor<'a> {
     }
 
     pub fn run(&mut self, job: &mut Job) {
+        self.held = Some(serve::HeldKeys::of(job));
         let Job {
             batch,
             mode,
             outcome,
             ..
         } = job;
+
         let budget = if *mode == Mode::Shared {
             Budget::SHARED_THREAD
         } else {
@@ -324,58 +330,6 @@ impl<'a> Executor<'a> {
             if waiters.may_have(key.key()) {
                 self.serve_waiters(key.clone().key(), now);
             }
-        }
-    }
-
-    fn serve_waiters(&mut self, key: Key<'_>, now: UnixMs) {
-        let engine = self.engine;
-        if !engine.waiters.may_have(key) || !self.store.is_live(key) {
-            return;
-        }
-        let owned = key.owned();
-        if self.refusal.is_some() {
-            return engine.waiters.retry_at(&owned, now + RETRY_MS);
-        }
-        while let Some((_, lowest)) = self
-            .store
-            .get(key)
-            .and_then(|entry| entry.value.as_sorted_set().ok()?.first())
-        {
-            let claimed = engine.waiters.claim_next(&owned, lowest, now, |waiter| {
-                self.hide_before_claim(key, waiter)
-            });
-            let Some((waiter, answer_to)) = claimed else {
-                break;
-            };
-            let (mut reply, mut budget) = (Reply::new(waiter.protocol), Budget::UNLIMITED);
-            let popped = waiter.pop.take(
-                &mut self.view(key.db, now),
-                key.name,
-                &mut reply,
-                &mut budget,
-            );
-            debug_assert!(matches!(popped, Ok(true)));
-            self.changes.served.push((answer_to, Answer::Reply(reply)));
-            if engine.watches.may_have(key) {
-                engine.watches.note_change(&owned);
-            }
-        }
-    }
-
-    /// Other shards learn at once that a waiter is claimed, and act on it. From then on, no reader
-    /// may find the keys here as they were before.
-    fn hide_before_claim(&mut self, key: Key<'_>, waiter: &Waiter) {
-        if waiter.keys.len() == 1 {
-            return;
-        }
-        let Changes {
-            journal, hidden, ..
-        } = &mut *self.changes;
-        journal.touch(key);
-        for key in journal.touched()[hidden.len()..].iter().map(OwnedKey::key) {
-            let shard = shard_of(key.name, self.engine.shards.len());
-            self.engine.shards[shard].versions.hide(key.hash);
-            hidden.push((shard, key.hash));
         }
     }
 }
