@@ -106,7 +106,7 @@ impl Engine {
                 }),
             )
         };
-        let _ = self.deliver(shares.into_iter().map(request).collect(), || true);
+        self.deliver(shares.into_iter().map(request).collect(), || true);
     }
 
     /// Runs `task` on the whole keyspace at one instant: on versions if `Shared`, and otherwise

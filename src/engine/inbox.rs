@@ -53,12 +53,9 @@ pub(super) type Delivery = SmallVec<[(usize, Message); 4]>;
 
 impl Engine {
     /// Puts each message in its shard's inbox, in one step, unless `proceed` says no at that step.
+    /// Returns whether it did.
     /// Shards must be in rising order, which is the one order in which inboxes are locked.
-    pub(super) fn deliver(
-        &self,
-        messages: Delivery,
-        proceed: impl FnOnce() -> bool,
-    ) -> Result<(), Delivery> {
+    pub(super) fn deliver(&self, messages: Delivery, proceed: impl FnOnce() -> bool) -> bool {
         debug_assert!(messages.is_sorted_by(|a, b| a.0 < b.0));
         let inboxes: SmallVec<[_; 4]> = messages
             .iter()
@@ -67,7 +64,7 @@ impl Engine {
         let mut queues: SmallVec<[_; 4]> =
             inboxes.iter().map(|inbox| inbox.messages.lock()).collect();
         if !proceed() {
-            return Err(messages);
+            return false;
         }
         queues
             .iter_mut()
@@ -75,7 +72,7 @@ impl Engine {
             .for_each(|(queue, (_, message))| queue.push(message));
         drop(queues);
         inboxes.iter().for_each(|inbox| inbox.arrived.notify_one());
-        Ok(())
+        true
     }
 }
 

@@ -197,7 +197,7 @@ impl Engine {
             pending.push(outcome);
             (shard, Message::Run(job))
         });
-        if self.deliver(parts.collect(), is_safe).is_err() {
+        if !self.deliver(parts.collect(), is_safe) {
             keys().for_each(|key| self.shards[key.shard].versions.reveal(key.hash));
             return Some(false);
         }

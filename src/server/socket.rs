@@ -33,11 +33,6 @@ impl Socket {
         }
     }
 
-    /// Leaves this thread's runtime. The next use joins that of its own thread.
-    pub fn detach(&mut self) {
-        self.registered = None;
-    }
-
     #[inline]
     fn registered(&mut self) -> io::Result<&AsyncFd<Arc<socket2::Socket>>> {
         match &mut self.registered {

@@ -12,9 +12,7 @@ use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio_rustls::server::TlsStream;
 
-use super::socket::Socket;
 use crate::config::{Config, OutputLimit};
 use crate::resp::{Protocol, Reply};
 
@@ -28,21 +26,9 @@ const MAX_READ_BYTES: usize = 64 << 10;
 /// A buffer that has grown past this is given back once it is empty.
 const KEPT_BYTES: usize = 128 << 10;
 
-pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {
-    fn socket(&mut self) -> &mut Socket;
-}
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
-impl Stream for Socket {
-    fn socket(&mut self) -> &mut Socket {
-        self
-    }
-}
-
-impl Stream for TlsStream<Socket> {
-    fn socket(&mut self) -> &mut Socket {
-        self.get_mut().0
-    }
-}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Until {

@@ -11,7 +11,6 @@ use super::runner::{REPLY_PAUSE_BYTES, Runner, TooHeavy};
 use super::{Batch, Blocked, Engine, Watch};
 use crate::command::{Block, Budget, Error, Flags, Handler, cost};
 use crate::keyspace::{Journal, Key, OwnedKey, Store, UnixMs, View};
-use crate::resp::Reply;
 use crate::telemetry::Lane;
 
 /// What jobs have done, and nobody may learn of until it is logged.
