@@ -1,6 +1,6 @@
 //! The protocol for work that needs more than one shard's thread. It has no thread of its own.
 //!
-//! 1. The connection hides every key from snapshot readers, then asks all their shards at once.
+//! 1. The connection marks every key for snapshot readers, then asks all their shards at once.
 //! 2. Each shard lends its keys as their turn comes.
 //! 3. The last to do so runs the job, or has a worker run it, and logs its effects as one record.
 //! 4. The keys go back. Each shard publishes its own, and reveals them.
@@ -76,8 +76,13 @@ impl Engine {
                     index.insert_unique(key.hash, place, |&(share, at)| {
                         shares[share].keys[at].key.key().hash
                     });
-                    self.shards[used.shard].versions.hide(key.hash);
                 }
+            }
+        }
+        for share in &shares {
+            let versions = &self.shards[share.shard].versions;
+            for lent in &share.keys {
+                versions.mark(lent.key.key().hash, lent.access.into());
             }
         }
         self.request(Borrower::Job(job), index, shares);
@@ -97,12 +102,15 @@ impl Engine {
 
     fn request(&self, borrower: Borrower, index: KeyIndex, shares: Vec<Share>) {
         let gathering = Gathering::new(borrower, index, shares.len());
+        let submitted = Instant::now();
         let request = |share: Share| {
             (
                 share.shard,
                 Message::Lend(Request {
                     gathering: gathering.clone(),
                     share,
+                    now: 0,
+                    submitted,
                 }),
             )
         };

@@ -1,4 +1,7 @@
 //! A shard's queue. Each connection has at most one job in it, which is its bound.
+//!
+//! A job gets its time as it joins the queue, so that time does not run backwards along it.
+//! Otherwise a job could find one key reaped by a later clock, and its twin alive by its own.
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
@@ -7,6 +10,7 @@ use tokio::sync::{Notify, oneshot};
 use super::job::Job;
 use super::loan::{Request, Share};
 use super::{Engine, ShardHandle};
+use crate::keyspace::{UnixMs, now_ms};
 
 pub(super) enum Message {
     Run(Box<Job>),
@@ -14,6 +18,17 @@ pub(super) enum Message {
     Return(Share),
     /// Answer once the gauges show all that came before this.
     Report(oneshot::Sender<()>),
+}
+
+impl Message {
+    #[inline]
+    fn set_time(&mut self, now: impl FnOnce() -> UnixMs) {
+        match self {
+            Self::Run(job) => job.now = now(),
+            Self::Lend(request) => request.now = now(),
+            Self::Return(_) | Self::Report(_) => {}
+        }
+    }
 }
 
 #[derive(Default)]
@@ -25,8 +40,9 @@ pub(super) struct Inbox {
 
 impl Inbox {
     #[inline]
-    pub fn push(&self, message: Message) {
+    pub fn push(&self, mut message: Message) {
         let mut messages = self.messages.lock();
+        message.set_time(now_ms);
         messages.push(message);
         let was_empty = messages.len() == 1;
         drop(messages);
@@ -66,10 +82,11 @@ impl Engine {
         if !proceed() {
             return false;
         }
-        queues
-            .iter_mut()
-            .zip(messages)
-            .for_each(|(queue, (_, message))| queue.push(message));
+        let now = now_ms();
+        for (queue, (_, mut message)) in queues.iter_mut().zip(messages) {
+            message.set_time(|| now);
+            queue.push(message);
+        }
         drop(queues);
         inboxes.iter().for_each(|inbox| inbox.arrived.notify_one());
         true
@@ -77,6 +94,13 @@ impl Engine {
 }
 
 impl ShardHandle {
+    /// Queues a job that needs no other shard.
+    #[inline]
+    pub(super) fn submit(&self, job: Box<Job>) {
+        job.each_mark(|hash, mark| self.versions.mark(hash, mark));
+        self.inbox.push(Message::Run(job));
+    }
+
     /// Waits until the gauges show the commands that have been answered.
     pub async fn report(&self) {
         let (reported, report) = oneshot::channel();

@@ -7,7 +7,9 @@ use std::time::Instant;
 use tokio::sync::oneshot;
 
 use super::batch::{KeyUse, Unit};
+use super::published::Mark;
 use super::{Batch, Blocked};
+use crate::command::Access;
 use crate::keyspace::UnixMs;
 use crate::resp::{Protocol, Reply};
 
@@ -31,6 +33,17 @@ impl Mode {
                 takes_keyless,
             } => unit.home.map_or(takes_keyless, |home| home == shard),
             Self::Shared | Self::Heavy => true,
+        }
+    }
+}
+
+/// The mark that a job on several keys leaves on one of them.
+impl From<Access> for Mark {
+    #[inline]
+    fn from(access: Access) -> Self {
+        match access {
+            Access::Exclusive => Self::Hide,
+            Access::Shared => Self::Follow,
         }
     }
 }
@@ -62,9 +75,11 @@ pub(super) struct Job {
     pub batch: Arc<Batch>,
     pub units: Range<usize>,
     pub mode: Mode,
-    /// Taken on submission, since pinned keys are as they were then.
+    /// Set as it joins the queues, since pinned keys are as they were then.
     pub now: UnixMs,
     pub submitted: Instant,
+    /// The shard that runs it, if no earlier job is left there.
+    pub first_on: Option<usize>,
     pub outcome: Outcome,
     reply_to: oneshot::Sender<Outcome>,
 }
@@ -74,15 +89,15 @@ impl Job {
         batch: &Arc<Batch>,
         units: Range<usize>,
         mode: Mode,
-        now: UnixMs,
     ) -> (Box<Self>, oneshot::Receiver<Outcome>) {
         let (reply_to, outcome) = oneshot::channel();
         let job = Self {
             batch: batch.clone(),
             units,
             mode,
-            now,
+            now: 0,
             submitted: Instant::now(),
+            first_on: None,
             outcome: Outcome::new(batch.protocol()),
             reply_to,
         };
@@ -99,6 +114,18 @@ impl Job {
     #[inline]
     pub fn keys(&self) -> impl Iterator<Item = &KeyUse> {
         self.units().flat_map(|unit| self.batch.keys_of(unit))
+    }
+
+    /// The marks of a job that one shard runs, each with its key's hash.
+    #[inline]
+    pub fn each_mark(&self, mut visit: impl FnMut(u64, Mark)) {
+        let first = self.keys().next().map(|key| key.hash);
+        if self.mode != Mode::Shared || self.keys().any(|key| Some(key.hash) != first) {
+            self.keys()
+                .for_each(|key| visit(key.hash, key.access.into()));
+        } else if let Some(key) = self.keys().find(|key| key.access == Access::Exclusive) {
+            visit(key.hash, Mark::Change);
+        }
     }
 
     /// How many units at the job's head would have run on published versions, had there been any.

@@ -4,6 +4,7 @@
 //! only read is pinned as a version, and its shard goes straight on.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use hashbrown::HashTable;
 use parking_lot::Mutex;
@@ -83,6 +84,9 @@ impl Gathering {
 pub(super) struct Request {
     pub gathering: Arc<Gathering>,
     pub share: Share,
+    /// The same in all the requests of one loan.
+    pub now: UnixMs,
+    pub submitted: Instant,
 }
 
 impl Request {
@@ -90,7 +94,12 @@ impl Request {
     pub fn hand_in(self) -> Option<Gathered> {
         let mut so_far = self.gathering.so_far.lock();
         so_far.as_mut()?.shares.push(self.share);
-        so_far.take_if(|gathered| gathered.shares.len() == self.gathering.expected)
+        let mut gathered =
+            so_far.take_if(|gathered| gathered.shares.len() == self.gathering.expected)?;
+        if let Borrower::Job(job) = &mut gathered.borrower {
+            job.now = self.now;
+        }
+        Some(gathered)
     }
 }
 

@@ -8,7 +8,11 @@
 //! to change several keys as one hides them all first, and each is revealed only after its new
 //! version is out. So a reader who has seen one of them change cannot find another unchanged.
 //!
-//! Only the shard writes versions. Any thread may hide and reveal.
+//! A job on one key hides nothing, and takes effect when its version is out. That is too late
+//! once a job on several keys is queued behind it, for others may see that one's effects, or
+//! overwrite what it has read, while this shard is still busy. [`Mark`] covers that case.
+//!
+//! Only the shard writes versions. Any thread may mark and unmark.
 
 use std::ops::Deref;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -26,6 +30,17 @@ pub trait Hashed: Clone + PartialEq {
     fn key_hash(&self) -> u64;
 }
 
+/// What a job leaves on a key from before it joins the queue until it is done with the key.
+#[derive(Clone, Copy)]
+pub enum Mark {
+    /// It has several keys, and may change this one. The key is hidden.
+    Hide,
+    /// It has only this key, and may change it.
+    Change,
+    /// It has several keys, and only reads this one. The key is hidden if it also has a `Change`.
+    Follow,
+}
+
 pub struct Version<K, V> {
     pub key: K,
     pub value: V,
@@ -38,11 +53,17 @@ pub struct Version<K, V> {
 struct Line<K, V> {
     /// A byte of each way's hash, or 0 if the way is free.
     tags: AtomicU64,
-    /// While above 0, every key of this line is hidden.
+    /// Marks are counted for the line, and so apply to all its keys.
     hiders: AtomicU32,
+    followers: AtomicU32,
+    ways: [ArcSwapOption<Version<K, V>>; WAYS],
+}
+
+/// What changes often and readers seldom need, kept out of their cache line.
+struct Margin {
+    changers: AtomicU32,
     /// Misses that found the line full.
     misses: AtomicU32,
-    ways: [ArcSwapOption<Version<K, V>>; WAYS],
 }
 
 /// A version that a reader holds.
@@ -89,12 +110,12 @@ impl<K, V> Line<K, V> {
     }
 
     /// A free way, or now and then one whose key has not been read since the last look.
-    fn vacancy(&self) -> Option<usize> {
+    fn vacancy(&self, misses: &AtomicU32) -> Option<usize> {
         /// More keys are being read than fit. Swapping on every miss would only add to the work.
         const MISSES_PER_EVICTION: u32 = 16;
         let tags = self.tags.load(Relaxed).to_le_bytes();
         tags[..WAYS].iter().position(|&tag| tag == 0).or_else(|| {
-            self.misses
+            misses
                 .fetch_add(1, Relaxed)
                 .is_multiple_of(MISSES_PER_EVICTION)
                 .then_some(())?;
@@ -110,6 +131,7 @@ impl<K, V> Line<K, V> {
 
 pub struct Published<K, V> {
     lines: Box<[Line<K, V>]>,
+    margins: Box<[Margin]>,
     /// While above 0, every key is hidden.
     hiders: AtomicU32,
 }
@@ -120,11 +142,16 @@ impl<K: Hashed, V> Published<K, V> {
         let line = |_| Line {
             tags: AtomicU64::new(0),
             hiders: AtomicU32::new(0),
-            misses: AtomicU32::new(0),
+            followers: AtomicU32::new(0),
             ways: std::array::from_fn(|_| ArcSwapOption::empty()),
+        };
+        let margin = |_| Margin {
+            changers: AtomicU32::new(0),
+            misses: AtomicU32::new(0),
         };
         Self {
             lines: (0..lines).map(line).collect(),
+            margins: (0..lines).map(margin).collect(),
             hiders: AtomicU32::new(0),
         }
     }
@@ -134,10 +161,26 @@ impl<K: Hashed, V> Published<K, V> {
         &self.lines[hash as usize & (self.lines.len() - 1)]
     }
 
-    /// Whether a change to this key, or to one that shares its line, may be under way.
+    #[inline]
+    fn margin(&self, hash: u64) -> &Margin {
+        &self.margins[hash as usize & (self.margins.len() - 1)]
+    }
+
+    #[inline]
+    fn marks(&self, hash: u64, mark: Mark) -> &AtomicU32 {
+        match mark {
+            Mark::Hide => &self.line(hash).hiders,
+            Mark::Change => &self.margin(hash).changers,
+            Mark::Follow => &self.line(hash).followers,
+        }
+    }
+
+    /// Whether a change to this key, or to one that shares its line, may count as made though it
+    /// is not published.
     #[inline]
     pub fn is_hidden(&self, hash: u64) -> bool {
-        self.hiders.load(SeqCst) != 0 || self.line(hash).hiders.load(SeqCst) != 0
+        let has = |mark| self.marks(hash, mark).load(SeqCst) != 0;
+        self.hiders.load(SeqCst) != 0 || has(Mark::Hide) || (has(Mark::Follow) && has(Mark::Change))
     }
 
     /// The key's current version, unless it is hidden or not published.
@@ -157,13 +200,24 @@ impl<K: Hashed, V> Published<K, V> {
     }
 
     #[inline]
+    pub fn mark(&self, hash: u64, mark: Mark) {
+        self.marks(hash, mark).fetch_add(1, SeqCst);
+    }
+
+    /// Whatever the job and those before it did to the key must have been published.
+    #[inline]
+    pub fn unmark(&self, hash: u64, mark: Mark) {
+        self.marks(hash, mark).fetch_sub(1, SeqCst);
+    }
+
+    #[inline]
     pub fn hide(&self, hash: u64) {
-        self.line(hash).hiders.fetch_add(1, SeqCst);
+        self.mark(hash, Mark::Hide);
     }
 
     #[inline]
     pub fn reveal(&self, hash: u64) {
-        self.line(hash).hiders.fetch_sub(1, SeqCst);
+        self.unmark(hash, Mark::Hide);
     }
 
     pub fn hide_all(&self) {
@@ -183,7 +237,8 @@ impl<K: Hashed, V> Published<K, V> {
             version.was_read.store(true, Relaxed);
             return false;
         }
-        line.vacancy().is_some_and(|way| {
+        let misses = &self.margin(key.key_hash()).misses;
+        line.vacancy(misses).is_some_and(|way| {
             let version = Version {
                 key: key.clone(),
                 value: value(),

@@ -12,7 +12,7 @@ use super::job::{Job, Mode, Outcome};
 use super::snapshot::Stop;
 use super::{Batch, Blocked, Engine};
 use crate::command::{Access, Flags};
-use crate::keyspace::{OwnedKey, UnixMs, now_ms};
+use crate::keyspace::{OwnedKey, now_ms};
 use crate::resp::Reply;
 
 /// How far [`Engine::run`] came. At most one of `blocked` and `deferred` is set.
@@ -93,19 +93,17 @@ impl Engine {
         if !needs_loan
             && shards.len() > 1
             && self
-                .run_in_parts(batch, units.clone(), &mut shards, now, reply)
+                .run_in_parts(batch, units.clone(), &mut shards, reply)
                 .await?
         {
             return done(units.end);
         }
 
-        let (job, outcome) = Job::new(batch, units, Mode::Shared, now);
+        let (job, outcome) = Job::new(batch, units, Mode::Shared);
         if needs_loan || shards.len() > 1 {
             self.borrow_for(job);
         } else {
-            self.shards[shards.first().copied().unwrap_or(thread)]
-                .inbox
-                .push(Message::Run(job));
+            self.shards[shards.first().copied().unwrap_or(thread)].submit(job);
         }
         let mut outcome = outcome.await.ok()?;
         if outcome.finished == 0 {
@@ -154,7 +152,7 @@ impl Engine {
                 .filter(|key| key.access == Access::Exclusive)
         };
         held().for_each(|key| self.heavy_keys.add(key.hash));
-        let (job, outcome) = Job::new(batch, unit..unit + 1, Mode::Heavy, now_ms());
+        let (job, outcome) = Job::new(batch, unit..unit + 1, Mode::Heavy);
         self.borrow_for(job);
         let outcome = outcome.await.ok();
         held().for_each(|key| self.heavy_keys.remove(key.hash));
@@ -169,7 +167,6 @@ impl Engine {
         batch: &Arc<Batch>,
         units: Range<usize>,
         shards: &mut [usize],
-        now: UnixMs,
         reply: &mut Reply,
     ) -> Option<bool> {
         let is_safe = || self.log.get().is_none() && self.spanning_waits.load(SeqCst) == 0;
@@ -182,7 +179,11 @@ impl Engine {
                 .iter()
                 .flat_map(|unit| batch.keys_of(unit))
         };
-        keys().for_each(|key| self.shards[key.shard].versions.hide(key.hash));
+        keys().for_each(|key| {
+            self.shards[key.shard]
+                .versions
+                .mark(key.hash, key.access.into())
+        });
         let mut pending = SmallVec::<[_; 4]>::new();
         let parts = shards.iter().map(|&shard| {
             let (job, outcome) = Job::new(
@@ -192,13 +193,16 @@ impl Engine {
                     shard,
                     takes_keyless: shard == shards[0],
                 },
-                now,
             );
             pending.push(outcome);
             (shard, Message::Run(job))
         });
         if !self.deliver(parts.collect(), is_safe) {
-            keys().for_each(|key| self.shards[key.shard].versions.reveal(key.hash));
+            keys().for_each(|key| {
+                self.shards[key.shard]
+                    .versions
+                    .unmark(key.hash, key.access.into())
+            });
             return Some(false);
         }
         let mut parts = SmallVec::<[_; 4]>::new();
@@ -223,9 +227,9 @@ impl Engine {
         mode: Mode,
     ) -> tokio::sync::oneshot::Receiver<Outcome> {
         let batch = Batch::visit(self.shards.len(), keys);
-        let (job, outcome) = Job::new(&batch, 0..1, mode, now_ms());
+        let (job, outcome) = Job::new(&batch, 0..1, mode);
         match batch.units[0].home.filter(|_| mode == Mode::Shared) {
-            Some(shard) => self.shards[shard].inbox.push(Message::Run(job)),
+            Some(shard) => self.shards[shard].submit(job),
             None => self.borrow_for(job),
         }
         outcome

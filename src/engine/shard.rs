@@ -17,6 +17,7 @@ use super::inbox::Message;
 use super::job::{Job, Mode};
 use super::loan::{LentKey, Request, Scope, Share};
 use super::order::{Order, Place};
+use super::published::Mark;
 use super::{Engine, ShardHandle};
 use crate::command::{Access, Budget};
 use crate::config::Fsync;
@@ -30,6 +31,15 @@ const BUSY_KEY_DELAY_MS: UnixMs = 20;
 enum Task {
     Run(Box<Job>),
     Lend(Request),
+}
+
+impl Task {
+    fn now(&self) -> UnixMs {
+        match self {
+            Self::Run(job) => job.now,
+            Self::Lend(request) => request.now,
+        }
+    }
 }
 
 pub struct Shard {
@@ -100,7 +110,8 @@ impl Shard {
             let has_work = !self.runnable.is_empty()
                 || self.order.has_grants()
                 || (self.is_admitting() && !self.backlog.is_empty());
-            match self.partition.earliest_timer() {
+            let next_timer = self.partition.earliest_timer();
+            match next_timer.filter(|_| self.is_admitting()) {
                 _ if has_work => tokio::task::yield_now().await,
                 None => inbox.arrival().await,
                 Some(at) if at <= now_ms() => tokio::task::yield_now().await,
@@ -125,10 +136,14 @@ impl Shard {
     }
 
     async fn turn(&mut self) {
+        // Jobs that arrive too late for this turn get a later time than this.
+        let began = self.partition.earliest_timer().map(|_| now_ms());
         self.receive();
         self.changes.follow_log(&self.engine);
         self.admit();
-        self.reap_due_keys();
+        if let Some(began) = began {
+            self.reap_due_keys(began);
+        }
         self.commit().await;
         self.lend();
         if !self.loans.is_empty() {
@@ -260,20 +275,17 @@ impl Shard {
     fn run_job(&mut self, mut job: Box<Job>) {
         let lane = self.engine.stats.lane(self.id);
         lane.queue_wait.record(job.submitted.elapsed());
+        job.first_on = (self.order.busy_count() == 0).then_some(self.id);
         Executor::new(&self.engine, lane, &mut self.partition, &mut self.changes).run(&mut job);
         self.ran.push(job);
     }
 
-    /// Reaps keys that nobody touches, a slice each turn.
-    fn reap_due_keys(&mut self) {
-        if self.partition.earliest_timer().is_none() {
-            return;
-        }
-        let (now, lane, mut budget) = (
-            now_ms(),
-            self.engine.stats.lane(self.id),
-            Budget::SHARED_THREAD,
-        );
+    /// Reaps keys that nobody touches, a slice each turn, but none that a job to come sees as alive.
+    fn reap_due_keys(&mut self, began: UnixMs) {
+        let next_job = self.barrier.as_ref().map(|request| request.now);
+        let next_job = next_job.or(self.backlog.front().map(Task::now));
+        let now = next_job.map_or(began, |next_job| next_job.min(began));
+        let (lane, mut budget) = (self.engine.stats.lane(self.id), Budget::SHARED_THREAD);
         for _ in 0..UNITS_PER_TURN {
             let Some(due) = self.partition.due_key(now) else {
                 break;
@@ -365,9 +377,7 @@ impl Shard {
             for key in job.missed_keys().map(|key| job.batch.key(key).owned()) {
                 published += u64::from(versions.offer(&key, || current(&key)));
             }
-            if matches!(job.mode, Mode::Part { .. }) {
-                job.keys().for_each(|key| versions.reveal(key.hash));
-            }
+            job.each_mark(|hash, mark| versions.unmark(hash, mark));
         }
         if published > 0 {
             self.engine
@@ -410,7 +420,7 @@ impl Shard {
                 entry: None,
             });
             if share.is_hidden {
-                versions.hide(key.hash);
+                versions.mark(key.hash, Mark::Follow);
             }
         }
         if share.is_hidden {
@@ -447,7 +457,7 @@ impl Shard {
                     copy.put(key.key(), entry.take());
                 }
                 if share.is_hidden {
-                    versions.reveal(key.key().hash);
+                    versions.unmark(key.key().hash, Mark::Follow);
                 }
                 self.order.release(place);
             }
@@ -463,6 +473,7 @@ impl Shard {
 
     fn hand_in(&mut self, request: Request) {
         let lane = self.engine.stats.lane(self.id);
+        lane.queue_wait.record(request.submitted.elapsed());
         self.loans.extend(
             request
                 .hand_in()

@@ -8,7 +8,7 @@ use super::published::{self, Hashed, read_together};
 use super::runner::{REPLY_PAUSE_BYTES, Runner};
 use super::{Batch, Engine};
 use crate::command::{Budget, Prefetch};
-use crate::keyspace::{Entry, Key, Lookup, OwnedKey, UnixMs};
+use crate::keyspace::{Entry, Key, Lookup, OwnedKey, UnixMs, now_ms};
 use crate::resp::Reply;
 use crate::telemetry::Lane;
 
@@ -90,13 +90,7 @@ impl Batch {
 impl Engine {
     /// Pins the keys of a read, and returns where they are in `pins`.
     #[inline]
-    fn pin(
-        &self,
-        batch: &Batch,
-        unit: &Unit,
-        now: UnixMs,
-        pins: &mut Vec<Pinned>,
-    ) -> Option<Range<usize>> {
+    fn pin(&self, batch: &Batch, unit: &Unit, pins: &mut Vec<Pinned>) -> Option<Range<usize>> {
         let (keys, start) = (batch.keys_of(unit), pins.len());
         if !unit.is_plain_read() || keys.len() > MAX_KEYS {
             return None;
@@ -113,10 +107,10 @@ impl Engine {
                 .versions
                 .read(key.hash, |other| other.key() == key)?;
             // Only its shard can say that something has expired: a PERSIST may be on its way.
-            version
-                .value
-                .as_ref()
-                .is_none_or(|entry| !entry.is_stale(now))
+            // The clock is read last, so that it is not behind any reaping that has been seen.
+            let deadline = version.value.as_ref().and_then(Entry::next_deadline);
+            deadline
+                .is_none_or(|deadline| deadline > now_ms())
                 .then_some(version)
         };
         read_together(keys.len(), read, pins).then_some(start..pins.len())
@@ -139,7 +133,7 @@ impl Engine {
         let (mut next, mut reads, mut pins) = (from, 0, Vec::new());
         let stop = 'reading: loop {
             pins.clear();
-            let pin = |unit| Some((unit, self.pin(batch, unit, now, &mut pins)?));
+            let pin = |unit| Some((unit, self.pin(batch, unit, &mut pins)?));
             let window: arrayvec::ArrayVec<_, { Batch::PREFETCH_UNITS }> = batch.units[next..]
                 .iter()
                 .take(Batch::PREFETCH_UNITS)

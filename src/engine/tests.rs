@@ -1,17 +1,20 @@
 //! The engine without sockets, where a shard can be held still and a job made heavy at will.
 
+use std::future::poll_fn;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
+use std::task::Poll;
 
 use tokio::runtime::{Builder, Handle, Runtime};
 
 use super::published::MAX_UNREAD_VERSIONS;
 use super::*;
 use crate::command::resolve;
-use crate::keyspace::shard_of;
+use crate::keyspace::{now_ms, shard_of};
 use crate::resp::{Args, Protocol, Reply, split_words};
 use crate::storage::{Directory, recover};
+use crate::telemetry::Totals;
 
 struct TestCaller(u64);
 
@@ -142,6 +145,18 @@ impl Harness {
         self.block_on(self.run(pipeline))
     }
 
+    /// Takes a pipeline as far as its first wait. The result waits for the replies.
+    fn start<'a>(&'a self, pipeline: &'a str) -> impl FnOnce() -> String + 'a {
+        let mut running = Box::pin(self.run(pipeline));
+        let first = self.block_on(poll_fn(|context| {
+            Poll::Ready(running.as_mut().poll(context))
+        }));
+        move || match first {
+            Poll::Ready(replies) => replies,
+            Poll::Pending => self.block_on(running),
+        }
+    }
+
     fn snapshot_reads(&self) -> u64 {
         self.engine.stats.sum(|lane| &lane.snapshot_reads)
     }
@@ -259,4 +274,98 @@ fn pipeline_over_two_shards_serves_a_waiter_from_the_key_pushed_first() {
     };
     let (popped, _) = harness.block_on(async { tokio::join!(harness.run("BZPOPMIN a d 0"), push) });
     assert!(popped.contains("first"), "{popped}");
+}
+
+/// Leaves `jobs` waiting for the shard of `d`, while the shard of `a` goes on and runs `later`.
+/// Then reads `key`, which was published, and returns that reply after those of the jobs.
+fn read_behind_a_slow_shard(jobs: &[&str], later: &str, key: &str) -> Vec<String> {
+    let (harness, read) = (Harness::new(2), format!("GET {key}"));
+    harness.send(&read);
+    let held = harness.hold_still(shard_of(b"d", 2));
+    let mut started: Vec<_> = jobs.iter().map(|job| harness.start(job)).collect();
+    harness.send(later);
+    started.push(harness.start(&read));
+    drop(held);
+    started.into_iter().map(|replies| replies()).collect()
+}
+
+#[test]
+fn write_that_precedes_an_acknowledged_one_is_seen_though_its_shard_is_slow() {
+    let (nil, one) = ("$-1\r\n", "$1\r\n1\r\n");
+    // MGET comes after the first job and before the SET, and the read comes after that.
+    for (first, key) in [
+        ("INCR d", "d"),
+        ("MULTI; INCR d; INCR {d}e", "{d}e"),
+        ("INCR {d}e; INCR d", "{d}e"),
+    ] {
+        let replies = read_behind_a_slow_shard(&[first, "MGET a d"], "SET a 1", key);
+        assert_eq!(replies[1..], [&format!("*2\r\n{nil}{one}"), one], "{first}");
+    }
+    // Here it is a read that puts the first job before a pipeline, whose end is then seen.
+    let jobs = ["INCR d", "MGET d {d}e", "INCR {d}e; INCR a"];
+    let replies = read_behind_a_slow_shard(&jobs, "INCR a", "d");
+    assert_eq!(replies[1], format!("*2\r\n{one}{nil}"));
+    assert_eq!(replies[2..], [":1\r\n:1\r\n", one]);
+}
+
+#[test]
+fn readers_that_take_the_queue_keep_no_other_reader_from_a_published_key() {
+    let harness = Harness::new(2);
+    harness.send("ZCARD d");
+    let _held = harness.hold_still(shard_of(b"d", 2));
+    let _queued = ["EXISTS a d", "ZCARD {a}2; ZCARD d", "ZCARD {d}e; ZCARD d"]
+        .map(|pipeline| harness.start(pipeline));
+    let _read = harness.start("ZCARD d");
+    assert_eq!(harness.snapshot_reads(), 1);
+}
+
+#[test]
+fn key_with_a_write_in_its_queue_is_still_read_at_once() {
+    let harness = Harness::new(2);
+    harness.send("ZCARD d");
+    let _held = harness.hold_still(shard_of(b"d", 2));
+    let _queued = ["ZADD d 1 x; ZADD d 2 y", "MSET a 1 {d}e 1"].map(|job| harness.start(job));
+    let _read = harness.start("ZCARD d");
+    assert_eq!(harness.snapshot_reads(), 1);
+}
+
+#[test]
+fn keys_with_one_deadline_expire_together_for_a_job_that_is_kept_waiting() {
+    let harness = Harness::new(2);
+    let deadline = now_ms() + 100;
+    harness.send(&format!(
+        "MULTI; SET a 1 PXAT {deadline}; SET d 1 PXAT {deadline}"
+    ));
+    let held = harness.hold_still(shard_of(b"d", 2));
+    // A whole turn's work, after which the shard looks at its timers.
+    let ahead = ["INCR {d}e"; 256].join(";");
+    let (_ahead, count) = (harness.start(&ahead), harness.start("EXISTS a d"));
+    while now_ms() <= deadline {
+        std::thread::sleep(blocked::time_until(deadline + 1));
+    }
+    drop(held);
+    assert_ne!(count(), ":1\r\n");
+}
+
+#[test]
+fn job_on_several_shards_counts_in_the_queue_wait_of_each() {
+    let harness = Harness::new(2);
+    harness.send("MSET a 1 d 1");
+    for shard in 0..2 {
+        let waits = Totals::of([&harness.engine.stats.lane(shard).queue_wait]);
+        assert_eq!(waits.count(), 1);
+    }
+}
+
+#[test]
+fn job_that_is_behind_in_the_same_queue_does_not_delay_a_waiter() {
+    let harness = Harness::new(1);
+    let popped = harness.start("BZPOPMIN urgent q 0");
+    harness.block_on(harness.engine.shards[0].report());
+    let held = harness.hold_still(0);
+    let pushed = harness.start("ZADD q 1 x; ZCARD q");
+    let _behind = harness.start("DEL urgent other");
+    drop(held);
+    assert_eq!(pushed(), ":1\r\n:0\r\n");
+    assert_eq!(popped(), "*3\r\n$1\r\nq\r\n$1\r\nx\r\n$1\r\n1\r\n");
 }

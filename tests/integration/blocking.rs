@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use crate::support::{Server, Setup, in_parallel};
+use rustix::process::Resource;
+
+use crate::support::{Server, Setup, in_parallel, now_ms};
 
 #[test]
 fn first_non_empty_key_wins() {
@@ -198,6 +200,23 @@ fn waiter_outlasts_other_types_other_databases_and_flushes() {
          ZCARD q => 2",
     );
     waiter.read().check("['q' 'y' '0']");
+}
+
+#[test]
+fn removal_that_the_log_refuses_does_not_make_a_waiter_miss_its_time() {
+    let server = Setup::new().logged().start();
+    let (mut client, due) = (server.client(), now_ms() + 1000);
+    client.check(&format!("ZADD q {due} soon inf never"), "2");
+    let mut waiter = server.waiter("BZPOPDUE 0 1 q MS");
+    server.limit(Resource::Fsize, Some(1));
+    let removal = client.call("ZREM q soon");
+    server.limit(Resource::Fsize, None);
+    // On a very slow machine the member has gone already, or its pop is refused too.
+    let (was_in_time, popped) = (now_ms() < due, waiter.read());
+    if was_in_time {
+        removal.check("-MISCONF ...");
+        popped.check(&format!("['q' [['soon' '{due}']]]"));
+    }
 }
 
 #[test]

@@ -105,6 +105,23 @@ fn read_of_several_keys_sees_one_instant() {
 }
 
 #[test]
+fn keys_with_one_deadline_expire_at_one_instant() {
+    race(
+        |_| {},
+        |client, _| {
+            let replies = client.transaction(&KEYS.map(|key| format!("SET {key} 1 PX 1")));
+            replies.check("[OK OK OK OK]");
+            while client.call("EXISTS a").int() == 1 {}
+        },
+        |client, _| {
+            for reply in client.pipeline(&["EXISTS a b c d", "EXISTS d c b a"].repeat(16)) {
+                assert!([0, 4].contains(&reply.int()), "{reply}");
+            }
+        },
+    );
+}
+
+#[test]
 fn moving_member_is_always_in_exactly_one_set() {
     let moves = ["SMOVE a b x", "SMOVE b c x", "RENAME c d", "SMOVE d a x"];
     race(

@@ -81,6 +81,7 @@ impl<'a> Executor<'a> {
     /// Takes back all the changes, which the log has refused, and runs their jobs again so that
     /// writes get an error and reads an answer that does not depend on them.
     pub fn redo_without_writes(mut self, jobs: &mut [Box<Job>], reason: &'a str) {
+        self.revisit_touched_keys();
         self.changes.journal.roll_back_all(self.store);
         for (_, answer) in &mut self.changes.served {
             *answer = Answer::Retry;

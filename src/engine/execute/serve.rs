@@ -15,7 +15,7 @@ use crate::engine::Batch;
 use crate::engine::blocked::{Answer, Waiter};
 use crate::engine::job::{Job, Mode};
 use crate::engine::waiting::Next;
-use crate::keyspace::{Key, OwnedKey, UnixMs, shard_of};
+use crate::keyspace::{Key, OwnedKey, UnixMs, now_ms, shard_of};
 use crate::resp::Reply;
 
 /// How soon waiters are tried again while the log refuses writes.
@@ -26,6 +26,7 @@ pub(super) struct HeldKeys {
     batch: Arc<Batch>,
     units: Range<usize>,
     mode: Mode,
+    first_on: Option<usize>,
     listed: OnceCell<foldhash::HashSet<OwnedKey>>,
 }
 
@@ -35,6 +36,7 @@ impl HeldKeys {
             batch: job.batch.clone(),
             units: job.units.clone(),
             mode: job.mode,
+            first_on: job.first_on,
             listed: OnceCell::new(),
         }
     }
@@ -85,6 +87,15 @@ impl Executor<'_> {
         }
     }
 
+    /// Changes that are about to be taken back may have moved alarms, or emptied awaited keys.
+    pub(super) fn revisit_touched_keys(&self) {
+        let (waiters, at) = (&self.engine.waiters, now_ms() + RETRY_MS);
+        let touched = self.changes.journal.touched().iter();
+        touched
+            .filter(|key| waiters.may_have(key.key()))
+            .for_each(|key| waiters.retry_at(key, at));
+    }
+
     fn holds(&self, key: Key<'_>) -> bool {
         self.held.as_ref().is_some_and(|held| held.contains(key))
     }
@@ -105,17 +116,17 @@ impl Executor<'_> {
             shards[shard].versions.hide(touched.hash);
             hidden.push((shard, touched.hash));
         }
-        let is_hidden = |other: Key<'_>| {
-            shards[shard_of(other.name, shards.len())]
-                .versions
-                .is_hidden(other.hash)
+        let first_on = self.held.as_ref().and_then(|held| held.first_on);
+        let may_be_filling = |other: Key<'_>| {
+            let shard = shard_of(other.name, shards.len());
+            first_on != Some(shard) && shards[shard].versions.is_hidden(other.hash)
         };
         let mut earlier = waiter
             .keys
             .iter()
             .map(OwnedKey::key)
             .take_while(|&other| other != key);
-        earlier.all(|other| !is_hidden(other) || self.holds(other))
+        earlier.all(|other| !may_be_filling(other) || self.holds(other))
     }
 
     /// Pops from `key`, which has something, unless the same command has filled an earlier one.
