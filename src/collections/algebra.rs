@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
-use super::{Score, Set, SortedSet, hash_bytes};
+use super::{Member, Score, Set, SortedSet, hash_bytes};
 
 #[derive(Clone, Copy)]
 pub enum Source<'a> {
@@ -30,7 +30,7 @@ pub enum Aggregate {
 }
 
 /// Distinct members in no particular order.
-pub type Scored<'a> = Vec<(&'a [u8], Score)>;
+pub type Scored<'a> = Vec<(Member<'a>, Score)>;
 
 impl<'a> Source<'a> {
     pub fn size(self) -> usize {
@@ -50,7 +50,7 @@ impl<'a> Source<'a> {
     }
 
     /// Large sets come in hash order, so that probes of another set walk it from end to end too.
-    fn members(self) -> impl Iterator<Item = (&'a [u8], f64)> {
+    fn members(self) -> impl Iterator<Item = (Member<'a>, f64)> {
         let (set, sorted) = match self {
             Self::Missing => (None, None),
             Self::Set(set) => (Some(set.iter()), None),
@@ -105,8 +105,8 @@ pub fn union<'a>(inputs: &mut [Input<'a>], aggregate: Aggregate) -> Scored<'a> {
         input.source.members().for_each(|(member, score)| {
             let value = Score::or_zero(aggregate.weigh(score, input.weight));
             let is_member = |&position: &usize| result[position].0 == member;
-            match positions.entry(hash_bytes(member), is_member, |&position| {
-                hash_bytes(result[position].0)
+            match positions.entry(hash_bytes(&member), is_member, |&position| {
+                hash_bytes(&result[position].0)
             }) {
                 Entry::Occupied(found) => {
                     let total = &mut result[*found.get()].1;
@@ -126,7 +126,7 @@ pub fn union<'a>(inputs: &mut [Input<'a>], aggregate: Aggregate) -> Scored<'a> {
 pub fn intersection<'a>(
     inputs: &mut [Input<'a>],
     aggregate: Aggregate,
-) -> impl Iterator<Item = (&'a [u8], Score)> {
+) -> impl Iterator<Item = (Member<'a>, Score)> {
     order_by_size(inputs);
     inputs
         .split_first()
@@ -138,7 +138,7 @@ pub fn intersection<'a>(
                 .filter_map(move |(member, score)| {
                     let first = Score::or_zero(aggregate.weigh(score, smallest.weight));
                     let total = others.iter().try_fold(first, |total, other| {
-                        let value = aggregate.weigh(other.source.score(member)?, other.weight);
+                        let value = aggregate.weigh(other.source.score(&member)?, other.weight);
                         Some(aggregate.combine(total, value))
                     });
                     Some((member, total?))
@@ -169,7 +169,7 @@ pub fn difference<'a>(inputs: &[Input<'a>]) -> Scored<'a> {
         .iter()
         .flat_map(|other| other.source.members())
         .map(|(member, _)| member);
-    let removed: foldhash::HashSet<&[u8]> = removed.collect();
+    let removed: foldhash::HashSet<Member<'_>> = removed.collect();
     members
         .filter(|(member, _)| !removed.contains(member))
         .collect()

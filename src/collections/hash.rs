@@ -14,8 +14,8 @@ pub fn hash_bytes(bytes: &[u8]) -> u64 {
     hasher.finish()
 }
 
-/// A member's place in hash order: 32 bits, which is also a scan cursor.
+/// A member's place in hash order. The low half is zero, so a leaf stores only the high one.
 #[inline]
 pub fn hash_order(member: &[u8]) -> u64 {
-    hash_bytes(member) >> 32
+    hash_bytes(member) >> 32 << 32
 }

@@ -1,34 +1,117 @@
-//! A member on its way into a leaf.
+//! A member as a collection gives it out.
+
+use std::fmt;
+use std::ops::Deref;
 
 use triomphe::ThinArc;
 
 /// A large sorted set holds each member in two trees. Past this length, one shared allocation
 /// takes less memory than two copies.
-pub const MAX_INLINE_BYTES: usize = 48;
+pub(super) const MAX_INLINE_BYTES: usize = 46;
 
-pub type Shared = ThinArc<(), u8>;
+pub(super) type Shared = ThinArc<(), u8>;
 
-#[derive(Clone)]
-pub enum Member<'a> {
-    Inline(&'a [u8]),
-    Shared(Shared),
+/// An allocation of its own for a member that is too long for a leaf.
+#[inline]
+pub(super) fn share_if_long(member: &[u8]) -> Option<Shared> {
+    (member.len() > MAX_INLINE_BYTES).then(|| ThinArc::from_header_and_slice((), member))
+}
+
+/// A member's bytes. A leaf stores the start that its members have in common once, so they may
+/// have had to be put back together.
+#[derive(Clone, Copy)]
+pub struct Member<'a>(Bytes<'a>);
+
+#[derive(Clone, Copy)]
+enum Bytes<'a> {
+    Borrowed(&'a [u8]),
+    Shared(&'a Shared),
+    Joined(u8, [u8; MAX_INLINE_BYTES]),
 }
 
 impl<'a> Member<'a> {
     #[inline]
-    pub fn new(bytes: &'a [u8]) -> Self {
-        if bytes.len() <= MAX_INLINE_BYTES {
-            Self::Inline(bytes)
-        } else {
-            Self::Shared(ThinArc::from_header_and_slice((), bytes))
+    pub(super) fn join(prefix: &[u8], suffix: &'a [u8]) -> Self {
+        if prefix.is_empty() {
+            return suffix.into();
         }
+        let (mut bytes, len) = ([0; MAX_INLINE_BYTES], prefix.len() + suffix.len());
+        bytes[..prefix.len()].copy_from_slice(prefix);
+        bytes[prefix.len()..len].copy_from_slice(suffix);
+        Self(Bytes::Joined(len as u8, bytes))
     }
 
     #[inline]
-    pub fn bytes(&self) -> &[u8] {
-        match self {
-            Self::Inline(bytes) => bytes,
-            Self::Shared(shared) => &shared.slice,
+    pub(super) fn from_shared(shared: &'a Shared) -> Self {
+        Self(Bytes::Shared(shared))
+    }
+
+    #[inline]
+    pub(super) fn shared(&self) -> Option<&'a Shared> {
+        match self.0 {
+            Bytes::Shared(shared) => Some(shared),
+            _ => None,
         }
+    }
+}
+
+impl<'a> From<&'a [u8]> for Member<'a> {
+    #[inline]
+    fn from(bytes: &'a [u8]) -> Self {
+        Self(Bytes::Borrowed(bytes))
+    }
+}
+
+impl Deref for Member<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match &self.0 {
+            Bytes::Borrowed(bytes) => bytes,
+            Bytes::Shared(shared) => &shared.slice,
+            Bytes::Joined(len, bytes) => &bytes[..usize::from(*len)],
+        }
+    }
+}
+
+impl AsRef<[u8]> for Member<'_> {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl PartialEq for Member<'_> {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Member<'_> {}
+
+impl PartialOrd for Member<'_> {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Member<'_> {
+    #[inline]
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        (**self).cmp(other)
+    }
+}
+
+impl std::hash::Hash for Member<'_> {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
+    }
+}
+
+impl fmt::Debug for Member<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "\"{}\"", self.escape_ascii())
     }
 }

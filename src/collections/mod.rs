@@ -6,7 +6,9 @@
 pub mod algebra;
 mod block;
 mod hash;
+mod lookahead;
 mod member;
+mod packed;
 mod prefetch;
 mod score;
 mod set;
@@ -16,10 +18,12 @@ mod tests;
 pub mod tree;
 
 pub use hash::hash_bytes;
+pub use lookahead::Lookahead;
+pub use member::Member;
 pub use prefetch::prefetch;
 pub use score::Score;
 pub use set::Set;
-pub use sorted_set::SortedSet;
+pub use sorted_set::{Place, SortedSet};
 
 /// Up to this many members, a collection is one allocation.
 pub const SMALL_LEN: usize = 128;

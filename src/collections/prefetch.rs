@@ -6,8 +6,8 @@ const CACHE_LINE_BYTES: usize = 64;
 #[inline(always)]
 #[allow(unsafe_code)]
 pub fn prefetch<T>(start: *const T, bytes: usize) {
-    for offset in (0..bytes).step_by(CACHE_LINE_BYTES) {
-        let address = start.cast::<i8>().wrapping_add(offset);
+    for line in 0..bytes.div_ceil(CACHE_LINE_BYTES) {
+        let address = start.cast::<i8>().wrapping_add(line * CACHE_LINE_BYTES);
         #[cfg(target_arch = "x86_64")]
         // SAFETY: SSE is part of x86-64, and a prefetch neither faults nor changes memory,
         // whatever the address.

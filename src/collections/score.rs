@@ -24,17 +24,22 @@ impl Score {
         self.0.into_inner()
     }
 
-    /// An integer that sorts as the score does. Both zeros map to that of `+0`.
+    /// An integer that sorts as the score does. Both zeros map to that of `+0`. Its low half is
+    /// zero for whole numbers up to about two million, of either sign.
     #[inline]
     pub(super) fn order(self) -> u64 {
-        let bits = (self.get() + 0.0).to_bits();
-        if bits & SIGN == 0 { bits | SIGN } else { !bits }
+        let bits = self.get().to_bits();
+        if bits & SIGN == 0 {
+            bits | SIGN
+        } else {
+            SIGN - (bits & !SIGN)
+        }
     }
 
     #[inline]
     pub(super) fn from_order(order: u64) -> Self {
         let bits = if order & SIGN == 0 {
-            !order
+            (SIGN - order) | SIGN
         } else {
             order & !SIGN
         };

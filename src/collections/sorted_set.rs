@@ -7,17 +7,20 @@ use std::ops::Range;
 
 use triomphe::Arc;
 
-use super::block::{Block, ByHashWithScore, ByScore, Entry, NewEntry, sort_entries};
+use super::block::{Block, Entry, NewEntry, sorted_by};
 use super::hash::hash_order;
-use super::member::Member;
-use super::tree::{Leaf, Tree, partition_point};
-use super::{SMALL_LEN, Score};
+use super::lookahead::Sequel;
+use super::member::share_if_long;
+use super::tree::{Leaf, Path, Tree, partition_point};
+use super::{Lookahead, Member, SMALL_LEN, Score};
 
 /// A longer member makes a search from end to end too slow.
 const SMALL_MEMBER_BYTES: usize = 64;
 
-type Order = Tree<Block<ByScore>>;
-type Index = Tree<Block<ByHashWithScore>>;
+/// Members in score order.
+type Order = Tree<Block>;
+/// Members in hash order, each with its score.
+type Index = Tree<Block>;
 
 #[derive(Clone)]
 pub struct SortedSet(Form);
@@ -40,45 +43,70 @@ impl Default for SortedSet {
     }
 }
 
+/// Where a member is or would go. It holds until the set is next changed.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub score: Option<Score>,
+    /// In the index, or in the one leaf of a small set.
+    path: Path,
+    position: usize,
+    hash: u64,
+}
+
 #[inline]
-fn scored(entry: Entry<'_>) -> (&[u8], Score) {
+fn scored(entry: Entry<'_>) -> (Member<'_>, Score) {
     (entry.member, Score::from_order(entry.order))
 }
 
-#[inline]
-fn order_entry(member: Member<'_>, score: Score) -> NewEntry<'_> {
-    NewEntry {
-        order: score.order(),
-        score: score.get() + 0.0,
-        member,
-    }
+/// Members by their position in a list, in the order of one of the trees.
+type Sorted = Vec<(u64, usize)>;
+
+fn by_hash(members: &[(Member<'_>, Score)]) -> Option<Sorted> {
+    sorted_by(
+        members,
+        |(member, _)| hash_order(member),
+        |(member, _)| member,
+    )
 }
 
-/// Turns the entries of a score tree into an index. Returns `None` if a member repeats.
-fn build_index(mut entries: Vec<NewEntry<'_>>) -> Option<Index> {
-    for entry in &mut entries {
-        entry.score = Score::from_order(entry.order).get();
-        entry.order = hash_order(entry.member.bytes());
-    }
-    sort_entries(&mut entries).then(|| Tree::pack(&entries))
+fn pack(members: &[(Member<'_>, Score)], sorted: Sorted, with_scores: bool) -> Tree<Block> {
+    Tree::pack(sorted.into_iter().map(|(order, at)| {
+        let (member, score) = &members[at];
+        NewEntry {
+            order,
+            score: with_scores.then(|| Score::from_order(score.order())),
+            member,
+            shared: member.shared(),
+        }
+    }))
 }
 
 impl SortedSet {
     /// Builds a set bottom-up from members in any order. Returns `None` if a member repeats.
-    pub fn from_distinct<'a>(members: impl Iterator<Item = (&'a [u8], Score)>) -> Option<Self> {
-        let mut entries: Vec<_> = members
-            .map(|(member, score)| order_entry(Member::new(member), score))
+    pub fn from_distinct<'a>(
+        members: impl Iterator<Item = (impl Into<Member<'a>>, Score)>,
+    ) -> Option<Self> {
+        let mut members: Vec<(Member<'_>, Score)> = members
+            .map(|(member, score)| (member.into(), score))
             .collect();
-        sort_entries(&mut entries);
-        let order = Tree::pack(&entries);
-        let is_short = |entry: &NewEntry<'_>| entry.member.bytes().len() <= SMALL_MEMBER_BYTES;
-        if entries.len() <= SMALL_LEN && entries.iter().all(is_short) {
-            entries
-                .iter_mut()
-                .for_each(|entry| entry.order = hash_order(entry.member.bytes()));
-            return sort_entries(&mut entries).then_some(Self(Form::Small(order)));
+        // Both trees are to point at one copy of each long member.
+        let unshared = members
+            .iter()
+            .enumerate()
+            .filter(|(_, (member, _))| member.shared().is_none());
+        let copies: Vec<_> = unshared
+            .filter_map(|(at, (member, _))| Some((at, share_if_long(member)?)))
+            .collect();
+        for (at, shared) in &copies {
+            members[*at].0 = Member::from_shared(shared);
         }
-        let index = build_index(entries)?;
+        let by_score = sorted_by(&members, |(_, score)| score.order(), |(member, _)| member)?;
+        let (order, by_hash) = (pack(&members, by_score, false), by_hash(&members)?);
+        let is_short = |(member, _): &(Member<'_>, Score)| member.len() <= SMALL_MEMBER_BYTES;
+        if members.len() <= SMALL_LEN && members.iter().all(is_short) {
+            return Some(Self(Form::Small(order)));
+        }
+        let index = pack(&members, by_hash, true);
         Some(Self(Form::Large(Arc::new(Large { order, index }))))
     }
 
@@ -116,38 +144,93 @@ impl SortedSet {
     }
 
     #[inline]
-    pub fn score(&self, member: &[u8]) -> Option<Score> {
+    pub fn locate(&self, member: &[u8]) -> Place {
         match &self.0 {
             Form::Small(order) => {
-                let (block, _) = order.leaf_at(0);
-                Some(Score::from_order(block.order(block.position(member)?)))
+                let (block, _, path) = order.locate_rank(0);
+                let position = block.position(member);
+                Place {
+                    score: position.map(|position| Score::from_order(block.order(position))),
+                    path,
+                    position: position.unwrap_or(0),
+                    hash: 0,
+                }
             }
             Form::Large(large) => {
-                let (block, position) = large.index.find((hash_order(member), member))?;
-                Score::new(block.entry(position).score)
+                let hash = hash_order(member);
+                let (block, path) = large.index.locate((hash, member));
+                let (score, position) = match block.search((hash, member)) {
+                    Ok(position) => (block.score(position), position),
+                    Err(position) => (None, position),
+                };
+                Place {
+                    score,
+                    path,
+                    position,
+                    hash,
+                }
             }
         }
     }
 
-    /// Starts loading what a lookup of `member` will read.
     #[inline]
-    pub fn prefetch_member(&self, member: &[u8]) {
-        match &self.0 {
-            Form::Small(order) => order.leaf_for((0, member)).prefetch(),
-            Form::Large(large) => _ = large.index.leaf_for((hash_order(member), member)),
+    pub fn score(&self, member: &[u8]) -> Option<Score> {
+        self.locate(member).score
+    }
+
+    /// Has `ahead` load what a lookup of `member`'s score will read.
+    #[inline]
+    pub fn expect_member<'a>(&'a self, ahead: &mut Lookahead<'a>, member: &'a [u8]) {
+        self.expect(ahead, member, None);
+    }
+
+    /// Has `ahead` load that, the member's place in score order, and where `increment` moves it.
+    #[inline]
+    pub fn expect_rank<'a>(
+        &'a self,
+        ahead: &mut Lookahead<'a>,
+        member: &'a [u8],
+        increment: Option<Score>,
+    ) {
+        let order = self.order();
+        self.expect(ahead, member, Some(Sequel { order, increment }));
+    }
+
+    /// Has `ahead` load the place in score order where this member is or would go.
+    #[inline]
+    pub fn expect_score<'a>(&'a self, ahead: &mut Lookahead<'a>, member: &'a [u8], score: Score) {
+        ahead.start(self.order(), (score.order(), member), None);
+    }
+
+    /// Has `ahead` load what the removal of the member at `rank` will read in the index.
+    #[inline]
+    pub fn expect_pop<'a>(&'a self, ahead: &mut Lookahead<'a>, rank: usize) {
+        if let Form::Large(large) = &self.0
+            && rank < self.len()
+        {
+            ahead.start(&large.index, (hash_order(&self.at(rank).0), b""), None);
         }
     }
 
-    /// Starts loading the place in score order where this member is or would go.
     #[inline]
-    pub fn prefetch_place(&self, member: &[u8], score: Score) {
-        self.order().leaf_for((score.order(), member));
+    fn expect<'a>(&'a self, ahead: &mut Lookahead<'a>, member: &'a [u8], then: Option<Sequel<'a>>) {
+        match &self.0 {
+            Form::Small(order) => ahead.start(order, (0, member), None),
+            Form::Large(large) => ahead.start(&large.index, (hash_order(member), member), then),
+        }
     }
 
     #[inline]
     pub fn rank(&self, member: &[u8]) -> Option<(usize, Score)> {
-        let score = self.score(member)?;
-        Some((self.order().rank((score.order(), member)).ok()?, score))
+        let Place {
+            score, position, ..
+        } = self.locate(member);
+        if self.is_small() {
+            return Some((position, score?));
+        }
+        let key = (score?.order(), member);
+        let (block, before) = self.order().ranked_leaf_for(key);
+        Some((before + block.index_of(key), score?))
     }
 
     /// How many members have a lower score.
@@ -168,7 +251,10 @@ impl SortedSet {
         match order {
             order if order <= Score::or_zero(f64::NEG_INFINITY).order() => 0,
             order if order > Score::or_zero(f64::INFINITY).order() => self.len(),
-            order => self.order().count_below(order),
+            order => {
+                let (block, before) = self.order().ranked_leaf_for((order, b""));
+                before + block.run_of(order).start
+            }
         }
     }
 
@@ -182,8 +268,8 @@ impl SortedSet {
         if score == self.at(last).1 {
             return self.order().rank((score.order(), member));
         }
-        let rank = partition_point(0..self.len(), |rank| self.at(rank).0 < member);
-        if rank <= last && self.at(rank).0 == member {
+        let rank = partition_point(0..self.len(), |rank| *self.at(rank).0 < *member);
+        if rank <= last && *self.at(rank).0 == *member {
             Ok(rank)
         } else {
             Err(rank)
@@ -192,93 +278,118 @@ impl SortedSet {
 
     /// The member at `rank`, which must be below `len`.
     #[inline]
-    pub fn at(&self, rank: usize) -> (&[u8], Score) {
-        scored(self.order().entry_at(rank))
+    pub fn at(&self, rank: usize) -> (Member<'_>, Score) {
+        let (block, index) = self.order().leaf_at(rank);
+        (block.member(index), Score::from_order(block.order(index)))
     }
 
-    pub fn first(&self) -> Option<(&[u8], Score)> {
-        (!self.is_empty()).then(|| self.at(0))
+    pub fn lowest_score(&self) -> Option<Score> {
+        (!self.is_empty()).then(|| Score::from_order(self.order().leaf_at(0).0.order(0)))
     }
 
     #[inline]
-    pub fn range(&self, ranks: Range<usize>) -> impl DoubleEndedIterator<Item = (&[u8], Score)> {
+    pub fn range(
+        &self,
+        ranks: Range<usize>,
+    ) -> impl DoubleEndedIterator<Item = (Member<'_>, Score)> {
         self.order().entries(ranks).map(scored)
     }
 
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&[u8], Score)> {
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (Member<'_>, Score)> {
         self.range(0..self.len())
     }
 
     /// About `count` members from `cursor` on, and the next cursor. A small set comes whole.
     /// A large one comes in hash order, in which a member stays put when its score changes.
-    pub fn scan(&self, cursor: u64, count: usize) -> (impl Iterator<Item = (&[u8], Score)>, u64) {
+    pub fn scan(
+        &self,
+        cursor: u64,
+        count: usize,
+    ) -> (impl Iterator<Item = (Member<'_>, Score)>, u64) {
         let (small, large, next) = match &self.0 {
             Form::Small(_) => (Some(self.iter()), None, 0),
             Form::Large(large) => {
-                let (positions, next) = large.index.scan(cursor, count);
-                (None, Some(large.index.entries(positions)), next)
+                let (entries, next) = large.index.scan_hashes(cursor, count);
+                (None, Some(entries), next)
             }
         };
         let large = large
             .into_iter()
             .flatten()
-            .map(|entry| (entry.member, Score::or_zero(entry.score)));
+            .map(|entry| (entry.member, entry.score.unwrap_or_default()));
         (small.into_iter().flatten().chain(large), next)
     }
 
     /// Sets a member's score, and returns the one it had.
     pub fn insert(&mut self, member: &[u8], score: Score) -> Option<Score> {
-        let old = self.score(member);
-        self.put(member, old, score);
-        old
+        let place = self.locate(member);
+        self.put(member, place, score);
+        place.score
     }
 
-    /// [`Self::insert`] for a caller that has just looked up the member's score.
+    /// [`Self::insert`] for a caller that has just located the member.
     #[inline]
-    pub fn put(&mut self, member: &[u8], old: Option<Score>, score: Score) {
-        debug_assert_eq!(old, self.score(member));
-        if old == Some(score) {
+    pub fn put(&mut self, member: &[u8], mut place: Place, score: Score) {
+        debug_assert_eq!(place.score, self.score(member));
+        if place.score == Some(score) {
             return;
         }
         if self.is_small()
-            && old.is_none()
+            && place.score.is_none()
             && (self.len() >= SMALL_LEN || member.len() > SMALL_MEMBER_BYTES)
         {
             self.add_index();
+            place = self.locate(member);
         }
         let (order, index) = self.trees_mut();
-        let shared = old.and_then(|old| order.remove((old.order(), member)));
-        let mut entry = order_entry(
-            shared.map_or_else(|| Member::new(member), Member::Shared),
-            score,
-        );
+        let shared = match place.score {
+            Some(old) => order.remove((old.order(), member)),
+            None => share_if_long(member),
+        };
+        let mut entry = NewEntry {
+            order: score.order(),
+            score: None,
+            member,
+            shared: shared.as_ref(),
+        };
         order.insert(&entry);
         if let Some(index) = index {
-            entry.order = hash_order(member);
-            index.edit(entry.key(), |block| match block.search(entry.key()) {
-                Ok(position) => block.replace(position, &entry),
-                Err(position) => block.insert(position, &entry),
-            });
+            (entry.order, entry.score) = (place.hash, Some(Score::from_order(entry.order)));
+            index.edit_along(
+                place.path,
+                place.score.is_none().into(),
+                |block| match place.score {
+                    Some(_) => block.replace(place.position, &entry),
+                    None => block.insert(place.position, &entry),
+                },
+            );
         }
     }
 
     #[cold]
     fn add_index(&mut self) {
-        let order = self.order().clone();
-        let entries = order
-            .leaves(0..order.len())
-            .flat_map(|(block, range)| block.repack(range));
-        let index = build_index(entries.collect()).expect("a set's members differ");
+        let members: Vec<_> = self.iter().collect();
+        let by_hash = by_hash(&members).expect("a set's members differ");
+        let (order, index) = (self.order().clone(), pack(&members, by_hash, true));
         self.0 = Form::Large(Arc::new(Large { order, index }));
     }
 
     pub fn remove(&mut self, member: &[u8]) -> Option<Score> {
-        let score = self.score(member)?;
-        let (order, index) = self.trees_mut();
-        order.remove((score.order(), member));
-        if let Some(index) = index {
-            index.remove((hash_order(member), member));
-        }
+        let Place {
+            score,
+            path,
+            position,
+            ..
+        } = self.locate(member);
+        let score = score?;
+        let located = match self.trees_mut() {
+            (order, None) => order,
+            (order, Some(index)) => {
+                order.remove((score.order(), member));
+                index
+            }
+        };
+        located.edit_along(path, -1, |block| block.remove(position..position + 1));
         Some(score)
     }
 
@@ -286,17 +397,16 @@ impl SortedSet {
     pub fn remove_range(&mut self, ranks: Range<usize>) {
         let mut left = ranks.len();
         while left > 0 {
-            let (order, mut index) = self.trees_mut();
-            left -= order.edit_at(ranks.start, |block, first| {
-                let range = first..block.len().min(first + left);
-                if let Some(index) = &mut index {
-                    for entry in block.entries(range.clone()) {
-                        index.remove((hash_order(entry.member), entry.member));
-                    }
+            let (order, index) = self.trees_mut();
+            let (block, first, path) = order.locate_rank(ranks.start);
+            let range = first..block.len().min(first + left);
+            if let Some(index) = index {
+                for entry in block.entries(range.clone()) {
+                    index.remove((hash_order(&entry.member), &entry.member));
                 }
-                block.remove(range.clone());
-                range.len()
-            });
+            }
+            left -= range.len();
+            order.edit_along(path, -(range.len() as isize), |block| block.remove(range));
         }
     }
 

@@ -15,44 +15,73 @@ struct Shape {
     scores: i64,
     max_padding: usize,
     steps: usize,
+    /// What most members start with.
+    prefix: &'static str,
 }
 
-const SHAPES: [Shape; 6] = [
+const SHAPES: [Shape; 9] = [
+    Shape {
+        members: 150,
+        scores: 1_000,
+        max_padding: 0,
+        steps: 4_000,
+        prefix: "player:",
+    },
+    Shape {
+        members: 9_000,
+        scores: 1,
+        max_padding: 0,
+        steps: 24_000,
+        prefix: "a prefix that takes up most of a member",
+    },
+    Shape {
+        members: 9_000,
+        scores: 1 << 20,
+        max_padding: 9,
+        steps: 24_000,
+        prefix: "a prefix that takes up most of a member",
+    },
     Shape {
         members: 20,
         scores: 5,
         max_padding: 60,
         steps: 1_000,
+        prefix: "",
     },
     Shape {
         members: 220,
         scores: 1_000,
         max_padding: 0,
         steps: 4_000,
+        prefix: "",
     },
     Shape {
         members: 300,
         scores: 3,
         max_padding: 1_100,
         steps: 4_000,
+        prefix: "",
     },
     Shape {
         members: 6_000,
         scores: 1,
         max_padding: 60,
         steps: 24_000,
+        prefix: "",
     },
     Shape {
         members: 6_000,
         scores: 40,
         max_padding: 44,
         steps: 24_000,
+        prefix: "",
     },
     Shape {
         members: 40_000,
         scores: 1 << 40,
         max_padding: 40,
         steps: 80_000,
+        prefix: "",
     },
 ];
 
@@ -60,7 +89,15 @@ impl Shape {
     fn member(self, rng: &mut Rng) -> Vec<u8> {
         match rng.usize(..self.members) {
             0 => Vec::new(),
-            id => format!("{}{id}", "p".repeat(id * 7 % (self.max_padding + 1))).into_bytes(),
+            id => {
+                let kept = if id % 70 == 0 {
+                    id / 70 % (self.prefix.len() + 1)
+                } else {
+                    self.prefix.len()
+                };
+                let padding = "p".repeat(id * 7 % (self.max_padding + 1));
+                format!("{}{padding}{id}", &self.prefix[..kept]).into_bytes()
+            }
         }
     }
 
@@ -69,7 +106,8 @@ impl Shape {
             _ if self.scores == 1 => 0.0,
             0 => f64::INFINITY,
             1 => f64::NEG_INFINITY,
-            2..20 => rng.i64(..self.scores).rem_euclid(self.scores) as f64 / -4.0,
+            2 => rng.f64() - 0.5,
+            3..20 => rng.i64(..self.scores).rem_euclid(self.scores) as f64 / -4.0,
             _ => rng.i64(0..self.scores.min(1 << 20)) as f64,
         })
     }
@@ -80,10 +118,10 @@ impl Shape {
     }
 }
 
-fn ranked(model: &Model) -> Vec<(&[u8], Score)> {
+fn ranked(model: &Model) -> Vec<(Member<'_>, Score)> {
     let mut ranked: Vec<_> = model
         .iter()
-        .map(|(member, score)| (&member[..], *score))
+        .map(|(member, score)| (Member::from(&member[..]), *score))
         .collect();
     ranked.sort_by_key(|&(member, score)| (score, member));
     ranked
@@ -95,7 +133,7 @@ fn assert_matches(set: &SortedSet, model: &Model) {
     assert!(set.iter().eq(ranked.iter().copied()));
     assert!(set.iter().rev().eq(ranked.iter().rev().copied()));
     for (rank, &(member, score)) in ranked.iter().enumerate().step_by(ranked.len() / 300 + 1) {
-        assert_eq!(set.rank(member), Some((rank, score)));
+        assert_eq!(set.rank(&member), Some((rank, score)));
         assert_eq!(set.at(rank), (member, score));
         assert_eq!(
             set.count_below(score),
@@ -136,7 +174,7 @@ fn sorted_set_follows_its_model_and_old_versions_do_not_change() {
                 let start = rng.usize(..=set.len());
                 let ranks = start..set.len().min(start + rng.usize(..=shape.members / 200 + 2));
                 for (member, score) in set.range(ranks.clone()) {
-                    assert_eq!(model.remove(member), Some(score));
+                    assert_eq!(model.remove(&*member), Some(score));
                 }
                 set.remove_range(ranks);
             } else {
@@ -184,7 +222,9 @@ fn set_follows_its_model_and_old_versions_do_not_change() {
         for (set, model) in &versions {
             assert_eq!(set.len(), model.len());
             assert_eq!(
-                &set.iter().map(<[u8]>::to_vec).collect::<BTreeSet<_>>(),
+                &set.iter()
+                    .map(|member| member.to_vec())
+                    .collect::<BTreeSet<_>>(),
                 model
             );
             assert!(
@@ -206,7 +246,7 @@ fn queue_of_rising_scores_pops_in_order() {
             Score::or_zero(f64::from(time)),
         );
         if time % 4 != 0 {
-            assert_eq!(queue.at(0).0, format!("job:{popped}").as_bytes());
+            assert_eq!(&*queue.at(0).0, format!("job:{popped}").as_bytes());
             queue.remove_range(0..1);
             popped += 1;
         }
@@ -304,4 +344,22 @@ fn algebra_follows_its_model() {
         expected.retain(|member, _| holders(member) == 1);
         assert_eq!(collect(algebra::difference(&inputs)), expected);
     }
+}
+
+#[test]
+fn shared_prefixes_and_small_whole_scores_take_less_memory() {
+    let bytes_each = |member: fn(u32) -> String, score: fn(u32) -> f64| {
+        let mut set = SortedSet::default();
+        for id in 0..20_000 {
+            set.insert(member(id).as_bytes(), Score::or_zero(score(id)));
+        }
+        set.estimate_heap_bytes() / set.len()
+    };
+    let (alike, unlike) = (
+        |id| format!("leaderboard:player:{id:05}"),
+        |id| format!("{id:05}:leaderboard:player"),
+    );
+    let (whole, fraction) = (f64::from, |id| f64::from(id) + 0.1);
+    assert!(bytes_each(alike, whole) + 30 < bytes_each(unlike, whole));
+    assert!(bytes_each(alike, whole) + 5 < bytes_each(alike, fraction));
 }

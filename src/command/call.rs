@@ -1,7 +1,7 @@
 //! One running command: its arguments, its reply and its allowance of work.
 
 use super::{Block, Error, Outcome};
-use crate::collections::Score;
+use crate::collections::{Member, Score};
 use crate::keyspace::{DATABASES, Db};
 use crate::resp::{Args, Reply, parse_float, parse_int};
 
@@ -177,7 +177,7 @@ pub(super) fn reply_members<'m>(
     reply: &mut Reply,
     len: usize,
     with_scores: bool,
-    members: impl Iterator<Item = (&'m [u8], Score)>,
+    members: impl Iterator<Item = (Member<'m>, Score)>,
 ) {
     let as_pairs = with_scores && reply.is_resp3();
     reply.array(if with_scores && !as_pairs {

@@ -133,7 +133,7 @@ fn encoding(value: &Value) -> &'static str {
         Value::String(bytes) if bytes.len() <= EMBEDDED_STRING_BYTES => "embstr",
         Value::String(_) => "raw",
         Value::Set(set)
-            if set.len() <= INTSET_LEN && set.iter().all(|member| parse_int(member).is_some()) =>
+            if set.len() <= INTSET_LEN && set.iter().all(|member| parse_int(&member).is_some()) =>
         {
             "intset"
         }

@@ -12,6 +12,7 @@ mod keys;
 mod leaderboard;
 mod member_expire;
 mod pop;
+mod prefetch;
 mod random;
 mod range;
 mod scan;
@@ -25,7 +26,8 @@ pub use call::{Budget, Call, Options, Word, cost, int, parse_db};
 pub use error::Error;
 pub use glob::Glob;
 pub use pop::{Block, Pop, Readiness};
-pub use spec::{Access, Find, Flags, Handler, KeyArg, KeySpec, Prefetch, Session, Spec};
+pub use prefetch::{Prefetch, Prefetcher};
+pub use spec::{Access, Find, Flags, Handler, KeyArg, KeySpec, Session, Spec};
 pub use table::{COMMANDS, find, resolve};
 
 pub type Outcome = Result<(), Error>;

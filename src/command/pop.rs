@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::call::{Options, at_least, cost};
 use super::range::{Bounds, By, End, remove_ranks};
 use super::{Budget, Call, Error, Outcome};
-use crate::collections::Score;
+use crate::collections::{Member, Score};
 use crate::keyspace::{UnixMs, View};
 use crate::resp::{Reply, parse_float};
 
@@ -83,7 +83,7 @@ impl Pop {
         if self.count.is_some() {
             reply.array(ranks.len());
         }
-        let write = |(member, score): (&[u8], Score)| {
+        let write = |(member, score): (Member<'_>, Score)| {
             if self.count.is_some() {
                 reply.array(2);
             }

@@ -2,7 +2,7 @@
 
 use super::call::{at_least, cost, int, reply_members};
 use super::{Call, Error, Outcome};
-use crate::collections::Score;
+use crate::collections::{Member, Score};
 use crate::keyspace::{Kind, Reader, View};
 
 /// The most members that a negative count may ask for.
@@ -37,7 +37,7 @@ fn reply_picks<'m>(
     len: usize,
     count: i64,
     with_scores: bool,
-    at: impl Fn(usize) -> (&'m [u8], Score),
+    at: impl Fn(usize) -> (Member<'m>, Score),
 ) -> Outcome {
     let picks = count.unsigned_abs() as usize;
     if count >= 0 || len == 0 {
@@ -130,10 +130,8 @@ pub fn spop(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         }
         let mut member = Vec::new();
         for popped in 0..picks {
-            editor
-                .set()?
-                .at(fastrand::usize(..len - popped))
-                .clone_into(&mut member);
+            member.clear();
+            member.extend_from_slice(&editor.set()?.at(fastrand::usize(..len - popped)));
             call.reply.bulk(&member);
             editor.remove(&member);
         }

@@ -45,21 +45,26 @@ impl<'a> Filter<'a> {
     }
 
     /// Adds the `items` whose names match to `found`.
-    fn select<'n, T>(
+    fn select<N: AsRef<[u8]>, T>(
         &self,
         call: &mut Call<'_>,
-        items: impl Iterator<Item = (&'n [u8], T)>,
-        found: &mut Vec<(&'n [u8], T)>,
+        items: impl Iterator<Item = (N, T)>,
+        found: &mut Vec<(N, T)>,
     ) -> Outcome {
         for (name, item) in items {
-            let steps = self.pattern.map_or(0, |pattern| pattern.steps(name));
+            let steps = self
+                .pattern
+                .map_or(0, |pattern| pattern.steps(name.as_ref()));
             if steps > MAX_STEPS {
                 return Err(Error::Invalid(
                     "pattern is too long to match against names this long",
                 ));
             }
             call.afford(1, cost::READ + steps / STEPS_PER_UNIT)?;
-            if self.pattern.is_none_or(|pattern| pattern.matches(name)) {
+            if self
+                .pattern
+                .is_none_or(|pattern| pattern.matches(name.as_ref()))
+            {
                 found.push((name, item));
             }
         }

@@ -2,7 +2,7 @@
 
 use super::call::cost;
 use super::{Call, Outcome};
-use crate::collections::Set;
+use crate::collections::{Member, Set};
 use crate::keyspace::{Kind, Reader, View, WrongType};
 use crate::resp::{Reply, parse_int};
 
@@ -13,7 +13,7 @@ pub(super) const INTSET_LEN: usize = 512;
 pub(super) fn reply_set<'m>(
     reply: &mut Reply,
     len: usize,
-    members: impl Iterator<Item = &'m [u8]>,
+    members: impl Iterator<Item = Member<'m>>,
 ) {
     reply.set(len);
     let mut members = members.peekable();
@@ -22,7 +22,7 @@ pub(super) fn reply_set<'m>(
             .peek()
             .is_some_and(|member| parse_int(member).is_some())
     {
-        let mut numbered: Vec<_> = members.map(|member| (parse_int(member), member)).collect();
+        let mut numbered: Vec<_> = members.map(|member| (parse_int(&member), member)).collect();
         numbered.sort_unstable();
         numbered
             .into_iter()

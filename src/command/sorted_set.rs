@@ -96,8 +96,8 @@ impl AddOptions {
         member: &[u8],
         mut score: Score,
     ) -> Result<Added, Error> {
-        let old = editor.sorted_set()?.score(member);
-        let added = match old {
+        let place = editor.sorted_set()?.locate(member);
+        let added = match place.score {
             None if self.only_existing => return Ok(Added::Skipped),
             Some(_) if self.only_new => return Ok(Added::Skipped),
             None => Added::New(score),
@@ -116,7 +116,7 @@ impl AddOptions {
                 }
             }
         };
-        editor.put(member, old, score);
+        editor.put(member, place, score);
         Ok(added)
     }
 }

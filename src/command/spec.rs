@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
-use super::range::{Bound, By, Edge};
-use super::{Call, Outcome};
-use crate::keyspace::{Db, Reader, Value, View};
+use super::{Call, Outcome, Prefetch};
+use crate::keyspace::{Db, Reader, View};
 use crate::resp::{Args, parse_int};
 
 #[derive(Clone, Copy)]
@@ -112,22 +111,6 @@ pub struct KeyArg {
     pub access: Access,
 }
 
-/// What a command will look up in its first key, so that a batch can overlap its cache misses.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Prefetch {
-    Nothing,
-    /// The member in argument 2.
-    Member,
-    /// That member, and then its place in score order.
-    Rank,
-    /// The last member, its place, and the place of the score before it.
-    Add,
-    /// The last member and its place.
-    Increment,
-    /// The place of the score in argument 2.
-    Score,
-}
-
 pub struct Spec {
     pub name: &'static str,
     /// The number of arguments with the name; if negative, the least number.
@@ -168,6 +151,22 @@ impl Find {
 }
 
 impl Spec {
+    /// How the key is used, if the command has just the one in argument 1, as most do.
+    #[inline]
+    pub fn only_key(&self) -> Option<Access> {
+        match *self.keys {
+            [
+                KeySpec(
+                    Find::Range {
+                        first: 1, last: 1, ..
+                    },
+                    access,
+                ),
+            ] => Some(access),
+            _ => None,
+        }
+    }
+
     /// Whether a request is surely for this row: a quick check for a command that repeats.
     #[inline]
     pub fn is_named_by(&self, args: Args<'_>) -> bool {
@@ -218,50 +217,6 @@ impl Spec {
                 visit(KeyArg { index, db, access });
                 index += step;
             }
-        }
-    }
-}
-
-impl Prefetch {
-    /// Starts the loads that need nothing else to have arrived.
-    #[inline]
-    pub fn first(self, value: &Value, args: Args<'_>) {
-        let member = args.at(if matches!(self, Self::Add | Self::Increment) {
-            args.len() - 1
-        } else {
-            2
-        });
-        match value {
-            Value::Set(set) => set.prefetch(member),
-            Value::SortedSet(set) => {
-                if self != Self::Score {
-                    set.prefetch_member(member);
-                }
-                if matches!(self, Self::Add | Self::Score) && !set.is_small() {
-                    let score = args.at(if self == Self::Add { args.len() - 2 } else { 2 });
-                    if let Ok(Bound::Score(score, _)) = Bound::parse(By::Score, score, Edge::Before)
-                    {
-                        set.prefetch_place(if self == Self::Add { member } else { b"" }, score);
-                    }
-                }
-            }
-            _ => {}
-        }
-    }
-
-    /// Starts the loads that depend on the first ones.
-    #[inline]
-    pub fn second(self, value: &Value, args: Args<'_>) {
-        let member = match self {
-            Self::Rank => args.at(2),
-            Self::Add | Self::Increment => args.at(args.len() - 1),
-            _ => return,
-        };
-        if let Value::SortedSet(set) = value
-            && !set.is_small()
-            && let Some(score) = set.score(member)
-        {
-            set.prefetch_place(member, score);
         }
     }
 }

@@ -135,9 +135,9 @@ fn rows() -> Vec<Spec> {
             "zintercard", -3, READS_COUNTED, [], Read(algebra::zintercard),
                 "Counts the intersection of sorted sets.";
             "zpopmin", -2, CHANGES_ONE, [], Write(|keys, call| pop::zpop(keys, call, End::Min)),
-                "Pops the members with the lowest scores.";
+                "Pops the members with the lowest scores.", PopMin;
             "zpopmax", -2, CHANGES_ONE, [], Write(|keys, call| pop::zpop(keys, call, End::Max)),
-                "Pops the members with the highest scores.";
+                "Pops the members with the highest scores.", PopMax;
             "zmpop", -4, POPS_COUNTED, [], Write(pop::zmpop),
                 "Pops from the first key that has members.";
             "bzpopmin", -3, AWAITS_LISTED, [BLOCKS], Write(|keys, call| pop::bzpop(keys, call, End::Min)),

@@ -199,46 +199,30 @@ impl Batch {
         &self.literals.bytes()[range.clone()]
     }
 
+    /// Adds a key whose name is among the commands' bytes, and returns its shard.
     #[inline]
-    fn push_key(
-        keys: &mut Vec<KeyUse>,
-        bytes: &[u8],
-        shards: usize,
-        name: Range<usize>,
-        db: Db,
-        access: Access,
-    ) {
-        let (hash, shard) = match keys.last() {
+    fn push_key(&mut self, name: Range<usize>, db: Db, access: Access) -> usize {
+        let bytes = &self.commands.bytes[name.clone()];
+        let hash = Key::new(db, bytes).hash;
+        let shard = match self.keys.last() {
             // Pipelines often stay on one key, and its slot takes a CRC.
-            Some(last) if last.db == db && bytes[last.name.clone()] == bytes[name.clone()] => {
-                (last.hash, last.shard)
-            }
-            _ => (
-                Key::new(db, &bytes[name.clone()]).hash,
-                shard_of(&bytes[name.clone()], shards),
-            ),
+            Some(last) if last.hash == hash && self.key(last).name == bytes => last.shard,
+            _ => shard_of(bytes, self.shards),
         };
-        keys.push(KeyUse {
+        self.keys.push(KeyUse {
             name,
             hash,
             db,
             shard,
             access,
         });
+        shard
     }
 
     fn hold_key(&mut self, key: Key<'_>) {
-        let bytes = &mut self.commands.bytes;
-        bytes.extend_from_slice(key.name);
-        let name = bytes.len() - key.name.len()..bytes.len();
-        Self::push_key(
-            &mut self.keys,
-            bytes,
-            self.shards,
-            name,
-            key.db,
-            Access::Exclusive,
-        );
+        let start = self.commands.bytes.len();
+        self.commands.bytes.extend_from_slice(key.name);
+        self.push_key(start..start + key.name.len(), key.db, Access::Exclusive);
     }
 
     #[inline]
@@ -247,15 +231,19 @@ impl Batch {
         self.commands.push(spec, db, args);
         spec.each_key(args, db, |key| {
             let name = args.spans()[key.index].range();
-            Self::push_key(
-                &mut self.keys,
-                &self.commands.bytes,
-                self.shards,
-                start + name.start..start + name.end,
-                key.db,
-                key.access,
-            );
+            self.push_key(start + name.start..start + name.end, key.db, key.access);
         });
+    }
+
+    /// A command is not fast if its request is long.
+    #[inline]
+    fn flags_of(spec: &Spec, request_bytes: usize) -> Flags {
+        const FAST_REQUEST_BYTES: usize = 2048;
+        if request_bytes <= FAST_REQUEST_BYTES {
+            spec.flags
+        } else {
+            spec.flags - Flags::FAST
+        }
     }
 
     /// Makes a unit of the commands and keys added since the last one.
@@ -267,9 +255,9 @@ impl Batch {
             .map_or((0, 0), |last| (last.commands.end, last.keys.end));
         let (mut flags, mut is_fast) = (Flags::empty(), true);
         for command in &self.commands.list[commands_at..] {
-            flags |= command.spec.flags;
-            is_fast &= command.spec.flags.contains(Flags::FAST)
-                && command.bytes.len() <= Self::FAST_REQUEST_BYTES;
+            let own = Self::flags_of(command.spec, command.bytes.len());
+            flags |= own;
+            is_fast &= own.contains(Flags::FAST);
         }
         flags.set(Flags::FAST, is_fast);
         let keys = &self.keys[keys_at..];
@@ -287,14 +275,26 @@ impl Batch {
         });
     }
 
-    const FAST_REQUEST_BYTES: usize = 2048;
-
     /// Adds a command that has a read or write handler.
     #[inline]
     pub fn push(&mut self, spec: &'static Spec, db: Db, args: Args<'_>) {
         debug_assert!(matches!(spec.handler, Handler::Read(_) | Handler::Write(_)));
-        self.copy_command(Command { spec, db, args });
-        self.end_unit(Action::Command);
+        let Some(access) = spec.only_key() else {
+            self.copy_command(Command { spec, db, args });
+            return self.end_unit(Action::Command);
+        };
+        // What the two calls above come to for one key, in half their time.
+        let (index, key_index) = (self.commands.count(), self.keys.len());
+        let (start, name) = (self.commands.bytes.len(), args.spans()[1].range());
+        self.commands.push(spec, db, args);
+        let shard = self.push_key(start + name.start..start + name.end, db, access);
+        self.units.push(Unit {
+            action: Action::Command,
+            commands: index..index + 1,
+            keys: key_index..key_index + 1,
+            flags: Self::flags_of(spec, args.bytes().len()),
+            home: Some(shard),
+        });
     }
 
     /// Adds a reply that needs no keys, to go out in its turn.

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::batch::{Action, Unit};
+use super::batch::{Action, Command, Unit};
 use super::published::{self, Hashed, read_together};
 use super::runner::{REPLY_PAUSE_BYTES, Runner};
 use super::{Batch, Engine};
-use crate::command::{Budget, Prefetch};
+use crate::command::{Budget, Prefetch, Prefetcher};
 use crate::keyspace::{Entry, Key, Lookup, OwnedKey, UnixMs, now_ms};
 use crate::resp::Reply;
 use crate::telemetry::Lane;
@@ -62,28 +62,29 @@ impl Batch {
 
     /// Starts loading what the first few `units` will read. `entry` finds the key of the nth of them.
     #[inline]
-    pub(super) fn prefetch<'u, 'e>(
-        &self,
+    pub(super) fn prefetch<'a, 'u>(
+        &'a self,
         units: impl Iterator<Item = &'u Unit>,
-        entry: impl Fn(usize, Key<'_>) -> Option<&'e Entry>,
+        entry: impl Fn(usize, Key<'_>) -> Option<&'a Entry>,
     ) {
-        let mut started = arrayvec::ArrayVec::<_, { Self::PREFETCH_UNITS }>::new();
-        for (position, unit) in units
-            .take(Self::PREFETCH_UNITS)
-            .enumerate()
-            .filter(|(_, unit)| matches!(unit.action, Action::Command))
-        {
-            let command = self.commands.get(unit.commands.start);
-            if command.spec.prefetch != Prefetch::Nothing
-                && let Some(entry) = entry(position, self.key(&self.keys_of(unit)[0]))
-            {
-                command.spec.prefetch.first(&entry.value, command.args);
-                started.push((command, &entry.value));
+        let (mut prefetcher, mut last) = (Prefetcher::default(), (0, None));
+        for (position, unit) in units.take(Self::PREFETCH_UNITS).enumerate() {
+            if !matches!(unit.action, Action::Command) {
+                continue;
+            }
+            let Command { spec, args, .. } = self.commands.get(unit.commands.start);
+            if spec.prefetch == Prefetch::Nothing {
+                continue;
+            }
+            let key = &self.keys_of(unit)[0];
+            if last.0 != key.hash {
+                last = (key.hash, entry(position, self.key(key)));
+            }
+            if let Some(entry) = last.1 {
+                prefetcher.expect(spec.prefetch, &entry.value, args);
             }
         }
-        started
-            .iter()
-            .for_each(|(command, value)| command.spec.prefetch.second(value, command.args));
+        prefetcher.finish();
     }
 }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::effect::Effect;
 use super::journal::Undo;
 use super::{Journal, Key, UnixMs, Value, WrongType};
-use crate::collections::{Score, Set, SortedSet};
+use crate::collections::{Place, Score, Set, SortedSet};
 
 pub struct Editor<'a> {
     value: &'a mut Value,
@@ -84,13 +84,14 @@ impl<'a> Editor<'a> {
         is_new
     }
 
-    /// Gives a member of a sorted set, whose score is `old`, another. It keeps its deadline.
+    /// Gives a score to a member that has just been located in a sorted set. It keeps its deadline.
     #[inline]
-    pub fn put(&mut self, member: &[u8], old: Option<Score>, score: Score) {
+    pub fn put(&mut self, member: &[u8], place: Place, score: Score) {
+        let old = place.score;
         if old != Some(score)
             && let Value::SortedSet(set) = self.value.parts_mut().0
         {
-            set.put(member, old, score);
+            set.put(member, place, score);
             let effect = if old.is_some() {
                 Effect::Rescore(member, score)
             } else {
@@ -119,8 +120,8 @@ impl<'a> Editor<'a> {
         // This version is gone before the removal, which can then work in place.
         if let Ok(version) = self.value.as_sorted_set().cloned() {
             for (member, score) in version.range(ranks.clone()) {
-                self.record(Effect::Remove(member), member, Some(score));
-                self.value.set_deadline(member, None);
+                self.record(Effect::Remove(&member), &member, Some(score));
+                self.value.set_deadline(&member, None);
             }
         }
         if let Value::SortedSet(set) = self.value.parts_mut().0 {

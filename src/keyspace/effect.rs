@@ -3,7 +3,7 @@
 //! An effect depends on no clock, seed or shard count. `docs/persistence.md` gives the format.
 
 use super::{DATABASES, Db, Journal, Key, Kind, Store, UnixMs, Value, View, WrongType};
-use crate::collections::{Score, Set, SortedSet};
+use crate::collections::{Member, Score, Set, SortedSet};
 
 /// All but `Key` and `Flush` apply to the key that the latest `Key` named.
 pub(super) enum Effect<'a> {
@@ -68,13 +68,14 @@ impl Effects {
     fn value(&mut self, value: &Value) -> &mut Self {
         match value {
             Value::String(bytes) => self.byte(PUT_STRING).bytes(bytes),
-            Value::Set(set) => set
-                .iter()
-                .fold(self.byte(PUT_SET).number(set.len() as u64), Self::bytes),
+            Value::Set(set) => set.iter().fold(
+                self.byte(PUT_SET).number(set.len() as u64),
+                |effects, member| effects.bytes(&member),
+            ),
             Value::SortedSet(set) => {
                 let start = self.byte(PUT_SORTED_SET).number(set.len() as u64);
                 set.iter().fold(start, |effects, (member, score)| {
-                    effects.bytes(member).score(score)
+                    effects.bytes(&member).score(score)
                 })
             }
             Value::Expiring(_) => {
@@ -244,7 +245,7 @@ fn apply_to_member(
         }
         ADD_SCORED | RESCORE => {
             let (member, score) = input.scored()?;
-            editor.put(member, editor.sorted_set()?.score(member), score);
+            editor.put(member, editor.sorted_set()?.locate(member), score);
             if code == ADD_SCORED {
                 editor.set_deadline(member, None);
             }
@@ -257,9 +258,9 @@ fn apply_to_member(
 }
 
 /// Members and their deadlines, as a dump stores them beside their key.
-pub fn encode_deadlines<'a>(deadlines: impl Iterator<Item = (&'a [u8], Score)>) -> Vec<u8> {
+pub fn encode_deadlines<'a>(deadlines: impl Iterator<Item = (Member<'a>, Score)>) -> Vec<u8> {
     let mut encoded = Effects::default();
-    deadlines.for_each(|(member, at)| _ = encoded.bytes(member).number(at.get() as UnixMs));
+    deadlines.for_each(|(member, at)| _ = encoded.bytes(&member).number(at.get() as UnixMs));
     encoded.0
 }
 

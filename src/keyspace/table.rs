@@ -3,6 +3,7 @@
 //! So the table grows a leaf at a time, scans have a stable cursor, a random key is a random
 //! rank, and a copy of the whole table costs one reference count.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use arrayvec::ArrayVec;
@@ -27,8 +28,8 @@ pub struct Row {
 
 #[derive(Clone, Default)]
 struct Rows {
-    /// A full leaf may absorb a sibling that is under a quarter full before it splits.
-    hashes: ArrayVec<u32, { ROWS_PER_LEAF * 5 / 4 }>,
+    /// A full leaf takes one more before it splits.
+    hashes: ArrayVec<u32, { ROWS_PER_LEAF + 1 }>,
     rows: Vec<Row>,
 }
 
@@ -54,8 +55,25 @@ impl Leaf for RowLeaf {
     }
 
     #[inline]
-    fn name(&self, index: usize) -> &[u8] {
-        &self.0.rows[index].name
+    fn name(&self, index: usize) -> impl AsRef<[u8]> {
+        &*self.0.rows[index].name
+    }
+
+    #[inline]
+    fn search(&self, (order, name): tree::Key<'_>) -> Result<usize, usize> {
+        let Rows { hashes, rows } = &*self.0;
+        let mut index = hashes.partition_point(|&hash| u64::from(hash) < order);
+        while hashes
+            .get(index)
+            .is_some_and(|&hash| u64::from(hash) == order)
+        {
+            match (*rows[index].name).cmp(name) {
+                Ordering::Less => index += 1,
+                Ordering::Equal => return Ok(index),
+                Ordering::Greater => break,
+            }
+        }
+        Err(index)
     }
 
     fn split_off(&mut self, at: usize) -> Self {
@@ -76,8 +94,13 @@ impl Leaf for RowLeaf {
     }
 
     #[inline]
+    fn address(&self) -> *const u8 {
+        self.0.heap_ptr().cast()
+    }
+
+    #[inline]
     fn prefetch(&self) {
-        prefetch(self.0.heap_ptr(), size_of::<Rows>());
+        prefetch(self.address(), size_of::<Rows>());
     }
 
     fn heap_bytes(&self) -> usize {
@@ -114,7 +137,7 @@ impl Table {
 
     /// Adds a key that is not in the table.
     pub fn insert(&mut self, key: Key<'_>, row: Row) {
-        self.0.edit(tree_key(key), |leaf| {
+        self.0.edit(tree_key(key), 1, |leaf| {
             let (Ok(index) | Err(index)) = leaf.search(tree_key(key));
             let Rows { hashes, rows } = Arc::make_mut(&mut leaf.0);
             if rows.len() == rows.capacity() {
@@ -126,8 +149,9 @@ impl Table {
     }
 
     pub fn remove(&mut self, key: Key<'_>) -> Option<Row> {
-        self.0.edit(tree_key(key), |leaf| {
-            let index = leaf.search(tree_key(key)).ok()?;
+        let (leaf, path) = self.0.locate(tree_key(key));
+        let index = leaf.search(tree_key(key)).ok()?;
+        self.0.edit_along(path, -1, |leaf| {
             let Rows { hashes, rows } = Arc::make_mut(&mut leaf.0);
             hashes.remove(index);
             Some(rows.remove(index))

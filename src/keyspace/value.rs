@@ -210,9 +210,9 @@ impl Entry {
     /// When the key or the first of its members expires.
     #[inline]
     pub fn next_deadline(&self) -> Option<UnixMs> {
-        match self.value.deadlines().and_then(SortedSet::first) {
+        match self.value.deadlines().and_then(SortedSet::lowest_score) {
             None => self.expires_at(),
-            Some((_, first)) => {
+            Some(first) => {
                 Some((first.get() as UnixMs).min(self.expires_at().unwrap_or(UnixMs::MAX)))
             }
         }

@@ -228,7 +228,7 @@ impl View<'_> {
         }
         let (kind, deadlines) = (entry.value.kind(), entry.value.deadlines().into_iter());
         let expired = deadlines.flat_map(|deadlines| deadlines.range(0..members));
-        let expired: Vec<super::key::Name> = expired.map(|(member, _)| member.into()).collect();
+        let expired: Vec<super::key::Name> = expired.map(|(member, _)| (*member).into()).collect();
         let was_logged = std::mem::take(&mut self.journal.is_logged);
         let _ = self.edit(kind, name, |editor| {
             expired.iter().for_each(|member| _ = editor.remove(member));

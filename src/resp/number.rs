@@ -28,12 +28,27 @@ fn parse_digits(digits: &[u8]) -> Option<u64> {
     if digits.len() > 19 {
         return None;
     }
-    let push = |value: u64, digit: &u8| {
-        digit
-            .is_ascii_digit()
-            .then(|| value * 10 + u64::from(digit - b'0'))
-    };
-    digits.iter().try_fold(0, push)
+    let (words, rest) = digits.as_chunks();
+    let value = words.iter().try_fold(0, |value, word| {
+        Some(value * 100_000_000 + eight_digits(u64::from_le_bytes(*word))?)
+    })?;
+    rest.iter().try_fold(value, |value, digit| {
+        let digit = digit.wrapping_sub(b'0');
+        (digit < 10).then(|| value * 10 + u64::from(digit))
+    })
+}
+
+/// Eight ASCII digits, the first in the lowest byte, joined into pairs, fours and the whole.
+#[inline]
+fn eight_digits(word: u64) -> Option<u64> {
+    const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
+    let digits = word ^ (EACH_BYTE * 0x30);
+    if (digits | digits.wrapping_add(EACH_BYTE * 6)) & (EACH_BYTE * 0xf0) != 0 {
+        return None;
+    }
+    let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    Some((fours.wrapping_mul(10_000) + (fours >> 32)) & 0xffff_ffff)
 }
 
 /// A score: what C's `strtod` reads, but for NaN, spaces, and values that a double cannot hold.
@@ -181,6 +196,21 @@ mod tests {
 
     fn print(value: f64) -> String {
         String::from_utf8(FloatText::new(value).bytes().to_vec()).unwrap()
+    }
+
+    #[test]
+    fn digits_parse_as_the_standard_library_parses_them() {
+        let digits = b"9876543210918273645";
+        for len in 1..=digits.len() {
+            for (at, byte) in (0..len).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
+                let mut text = digits[..len].to_vec();
+                text[at] = byte;
+                let expected = str::from_utf8(&text)
+                    .ok()
+                    .and_then(|text| text.parse().ok());
+                assert_eq!(parse_digits(&text), expected.filter(|_| byte != b'+'));
+            }
+        }
     }
 
     #[test]

@@ -57,19 +57,22 @@ pub struct Parser {
 }
 
 /// The number on the line that starts at `at`, if it is one, and where the next line starts.
-#[inline]
+#[inline(always)]
 fn number_line(input: &[u8], at: usize) -> Option<(Option<i64>, usize)> {
     let digit = |byte: u8| i64::from(byte - b'0');
     match input[at..] {
-        [_, ones @ b'0'..=b'9', b'\r', _, ..] => Some((Some(digit(ones)), at + 4)),
+        [_, ones @ b'0'..=b'9', b'\r', _, _, ..] => Some((Some(digit(ones)), at + 4)),
         [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
             Some((Some(digit(tens) * 10 + digit(ones)), at + 5))
         }
-        _ => {
-            let end = at + memchr::memchr(b'\r', &input[at..])?;
-            (end + 1 < input.len()).then(|| (input.get(at + 1..end).and_then(parse_int), end + 2))
-        }
+        _ => any_number_line(input, at),
     }
+}
+
+#[cold]
+fn any_number_line(input: &[u8], at: usize) -> Option<(Option<i64>, usize)> {
+    let end = at + memchr::memchr(b'\r', &input[at..])?;
+    (end + 1 < input.len()).then(|| (input.get(at + 1..end).and_then(parse_int), end + 2))
 }
 
 fn incomplete(line: &[u8], too_long: ProtocolError) -> Result<Option<usize>, ProtocolError> {

@@ -1,14 +1,18 @@
 //! An inner node: children, with each one's lower bound and entry count in arrays of their own.
 
+use std::hint::select_unpredictable;
+
 use arrayvec::ArrayVec;
 use triomphe::Arc;
 
 use super::{Key, Leaf, Node, partition_point};
+use crate::collections::prefetch;
 
-/// Copying a branch touches every child's reference count, which keeps this small.
-pub const FAN_OUT: usize = 32;
-/// Orders in a cache line.
-const GROUP: usize = 8;
+/// Copying a branch touches every child's reference count, which keeps this small. With 30, a
+/// branch fills an allocation of 1 KiB.
+pub const FAN_OUT: usize = 30;
+/// What a search of five halvings covers.
+const SEARCHED: usize = 32;
 
 /// The name part of a bound. `None` is the empty name, which serves unless entries of one order
 /// lie on both sides.
@@ -26,6 +30,7 @@ impl Bound {
         let order = right.order(0);
         let tie = (left.order(left.len() - 1) == order).then(|| {
             let (below, name) = (left.name(left.len() - 1), right.name(0));
+            let (below, name) = (below.as_ref(), name.as_ref());
             let common = below.iter().zip(name).take_while(|(a, b)| a == b).count();
             Arc::from(&name[..name.len().min(common + 1)])
         });
@@ -35,13 +40,19 @@ impl Bound {
 
 #[derive(Clone)]
 #[repr(C)]
-pub struct Branch<L> {
+pub struct Branch<L: Leaf> {
     total: usize,
     ties: Option<Box<[Tie; FAN_OUT]>>,
     /// Unused places hold `u64::MAX`. The first child's bound is never consulted.
-    orders: [u64; FAN_OUT],
+    orders: [u64; SEARCHED],
     counts: [usize; FAN_OUT],
     children: ArrayVec<Node<L>, FAN_OUT>,
+}
+
+impl<L: Leaf> Drop for Branch<L> {
+    fn drop(&mut self) {
+        self.prefetch_reference_counts();
+    }
 }
 
 impl<L: Leaf> Branch<L> {
@@ -49,7 +60,7 @@ impl<L: Leaf> Branch<L> {
         Self {
             total: 0,
             ties: None,
-            orders: [u64::MAX; FAN_OUT],
+            orders: [u64::MAX; SEARCHED],
             counts: [0; FAN_OUT],
             children: ArrayVec::new(),
         }
@@ -83,26 +94,59 @@ impl<L: Leaf> Branch<L> {
         self.counts[index] = count;
     }
 
+    /// The child at `index`, counted as having gained `added` entries.
     #[inline]
-    pub fn child_for(&self, (order, name): Key<'_>) -> usize {
-        // Two rounds of independent loads wait for memory less often than a binary search.
-        let reached = |index: usize| usize::from(self.orders[index] <= order);
-        let group = GROUP
-            * (1..FAN_OUT / GROUP)
-                .map(|group| reached(group * GROUP))
-                .sum::<usize>();
-        let last = group + (1..GROUP).map(|step| reached(group + step)).sum::<usize>();
-        let last = last.min(self.width() - 1);
+    pub fn enter(&mut self, index: usize, added: isize) -> &mut Node<L> {
+        self.total = self.total.wrapping_add_signed(added);
+        self.counts[index] = self.counts[index].wrapping_add_signed(added);
+        &mut self.children[index]
+    }
+
+    /// The branch, copied first if another tree shares it.
+    #[inline]
+    pub fn unshared(this: &mut Arc<Self>) -> &mut Self {
+        #[cold]
+        fn copy<L: Leaf>(branch: &mut Arc<Branch<L>>) {
+            branch.prefetch_reference_counts();
+            Arc::make_mut(branch);
+        }
+        if !this.is_unique() {
+            copy(this);
+        }
+        Arc::get_mut(this).expect("the branch was just copied or checked")
+    }
+
+    /// Atomic changes to the counts would each wait for their own cache miss.
+    fn prefetch_reference_counts(&self) {
+        for child in &self.children {
+            prefetch(child.address(), 1);
+        }
+    }
+
+    #[inline]
+    pub fn child_for(&self, key: Key<'_>) -> usize {
+        let mut last = 0;
+        for step in [16, 8, 4, 2, 1] {
+            last = select_unpredictable(self.orders[last | step] <= key.0, last | step, last);
+        }
+        // Only an order of `u64::MAX` can reach the unused places.
         match &self.ties {
-            Some(ties) if self.orders[last] == order => {
-                let reached = |index: usize| {
-                    self.orders[index] < order
-                        || ties[index].as_deref().is_none_or(|tie| tie <= name)
-                };
-                partition_point(1..last + 1, reached) - 1
-            }
+            _ if last >= self.width() => self.width() - 1,
+            Some(ties) if self.orders[last] == key.0 => self.break_tie(&**ties, last, key),
             _ => last,
         }
+    }
+
+    fn break_tie(&self, ties: &[Tie], last: usize, (order, name): Key<'_>) -> usize {
+        let reached = |index: usize| {
+            self.orders[index] < order || ties[index].as_deref().is_none_or(|tie| tie <= name)
+        };
+        partition_point(1..last + 1, reached) - 1
+    }
+
+    #[inline]
+    pub fn count(&self, child: usize) -> usize {
+        self.counts[child]
     }
 
     #[inline]

@@ -3,11 +3,19 @@
 use triomphe::Arc;
 
 use super::branch::{Bound, Branch, FAN_OUT};
-use super::{Key, Leaf, MAX_LEAF_LOAD, Node, Tree};
+use super::{Key, Leaf, MAX_LEAF_LOAD, Node, Path, Tree};
 
 impl<L: Leaf> Tree<L> {
     /// Builds the branches over leaves that are in order and, unless alone, not empty.
     pub fn from_leaves(leaves: Vec<L>) -> Self {
+        let leaves = match <[L; 1]>::try_from(leaves) {
+            Ok([only]) => {
+                return Self {
+                    root: Node::Leaf(only),
+                };
+            }
+            Err(leaves) => leaves,
+        };
         let bounds = leaves
             .windows(2)
             .map(|pair| Bound::between(&pair[0], &pair[1]));
@@ -39,52 +47,57 @@ impl<L: Leaf> Tree<L> {
             .map_or_else(Self::default, |(_, root)| Self { root })
     }
 
-    /// The leaf for `key`, for a change that adds and removes no entry.
+    /// The leaf for `key`, for a change that leaves its size alone.
     #[inline]
     pub fn leaf_mut(&mut self, key: Key<'_>) -> &mut L {
-        let mut node = &mut self.root;
-        loop {
-            match node {
-                Node::Leaf(leaf) => return leaf,
-                Node::Branch(branch) => {
-                    let child = branch.child_for(key);
-                    node = Arc::make_mut(branch).child_mut(child);
-                }
-            }
-        }
+        self.root.enter(|branch| branch.child_for(key), 0)
     }
 
-    /// Changes the leaf for `key`. The change may add that key, and remove any.
+    /// Changes the leaf for `key`, which must gain exactly `added` entries by it. The change may
+    /// add that key, and remove any.
     #[inline]
-    pub fn edit<R>(&mut self, key: Key<'_>, change: impl FnOnce(&mut L) -> R) -> R {
-        let result = self
+    pub fn edit<R>(&mut self, key: Key<'_>, added: isize, change: impl FnOnce(&mut L) -> R) -> R {
+        let mut path = Path::default();
+        let leaf = self
             .root
-            .edit(&|branch, _| branch.child_for(key), 0, |leaf, _| {
-                change(leaf)
-            });
-        self.balance_root();
+            .enter(|branch| path.push(branch.child_for(key)), added);
+        if path.bits > 0 {
+            leaf.prefetch();
+        }
+        let result = change(leaf);
+        if is_unbalanced(leaf, path) {
+            self.rebalance(path);
+        }
         result
     }
 
-    /// Changes the leaf that holds `rank`, given the index within it. The change may only remove.
+    /// As [`Self::edit`], for a leaf that has just been located.
     #[inline]
-    pub fn edit_at<R>(&mut self, rank: usize, change: impl FnOnce(&mut L, usize) -> R) -> R {
-        let result = self.root.edit(&Branch::child_at, rank, change);
-        self.balance_root();
+    pub fn edit_along<R>(
+        &mut self,
+        path: Path,
+        added: isize,
+        change: impl FnOnce(&mut L) -> R,
+    ) -> R {
+        let mut rest = path;
+        let leaf = self.root.enter(|_| rest.follow(), added);
+        let result = change(leaf);
+        if is_unbalanced(leaf, path) {
+            self.rebalance(path);
+        }
         result
     }
 
-    #[inline]
-    fn balance_root(&mut self) {
+    #[cold]
+    fn rebalance(&mut self, path: Path) {
+        self.root.rebalance(path);
         match &self.root {
-            Node::Leaf(leaf) if leaf.len() <= L::ROOT_LEN => {}
             Node::Branch(branch) if branch.width() == 1 => self.root = branch.children()[0].clone(),
             root if root.is_overfull() => self.grow(),
             _ => {}
         }
     }
 
-    #[cold]
     fn grow(&mut self) {
         let (bound, right) = self.root.split();
         let mut root = Branch::new();
@@ -94,29 +107,57 @@ impl<L: Leaf> Tree<L> {
     }
 }
 
+#[inline]
+fn is_unbalanced<L: Leaf>(leaf: &L, path: Path) -> bool {
+    match path.bits {
+        0 => leaf.len() > L::ROOT_LEN && leaf.load() > MAX_LEAF_LOAD,
+        _ => !(MAX_LEAF_LOAD / 4..=MAX_LEAF_LOAD).contains(&leaf.load()),
+    }
+}
+
 impl<L: Leaf> Node<L> {
-    fn edit<R>(
-        &mut self,
-        choose: &impl Fn(&Branch<L>, &mut usize) -> usize,
-        mut rank: usize,
-        change: impl FnOnce(&mut L, usize) -> R,
-    ) -> R {
-        let branch = match self {
-            Self::Leaf(leaf) => return change(leaf, rank),
-            Self::Branch(branch) => branch,
-        };
-        let index = choose(branch, &mut rank);
-        branch.children()[index].prefetch();
-        let branch = Arc::make_mut(branch);
-        let result = branch.child_mut(index).edit(choose, rank, change);
-        branch.recount(index);
-        let child = &branch.children()[index];
-        if child.is_overfull() {
-            split_child(branch, index);
-        } else if child.is_underfull() {
-            merge_children(branch, index.saturating_sub(1));
+    #[inline]
+    fn enter(&mut self, mut choose: impl FnMut(&Branch<L>) -> usize, added: isize) -> &mut L {
+        let mut node = self;
+        loop {
+            match node {
+                Self::Leaf(leaf) => return leaf,
+                Self::Branch(branch) => {
+                    let child = choose(branch);
+                    node = Branch::unshared(branch).enter(child, added);
+                }
+            }
         }
-        result
+    }
+
+    /// Splits and merges the nodes along `path` that need it, from the leaf up.
+    fn rebalance(&mut self, mut path: Path) {
+        let Self::Branch(branch) = self else {
+            return;
+        };
+        let (branch, index) = (Branch::unshared(branch), path.follow());
+        branch.child_mut(index).rebalance(path);
+        let children = branch.children();
+        if children[index].is_overfull() {
+            split_child(branch, index);
+        } else if children[index].is_underfull() {
+            let mut pairs = index.saturating_sub(1)..(index + 1).min(children.len() - 1);
+            if let Some(left) = pairs.find(|&left| children[left].can_merge(&children[left + 1])) {
+                merge_children(branch, left);
+            }
+        }
+    }
+
+    /// A queue's first leaf is better drained than topped up from the next again and again.
+    fn can_merge(&self, next: &Self) -> bool {
+        match (self, next) {
+            (Self::Leaf(left), Self::Leaf(right)) => {
+                left.is_empty()
+                    || right.is_empty()
+                    || left.load() + right.load() <= MAX_LEAF_LOAD * 3 / 4
+            }
+            _ => true,
+        }
     }
 
     #[inline]
@@ -157,7 +198,6 @@ impl<L: Leaf> Node<L> {
     }
 }
 
-#[cold]
 fn split_child<L: Leaf>(parent: &mut Branch<L>, index: usize) {
     let (bound, right) = parent.child_mut(index).split();
     parent.recount(index);
@@ -165,12 +205,15 @@ fn split_child<L: Leaf>(parent: &mut Branch<L>, index: usize) {
 }
 
 /// Joins the children at `index` and `index + 1`, then splits the result if it is too large.
-#[cold]
 fn merge_children<L: Leaf>(parent: &mut Branch<L>, index: usize) {
     let (bound, right) = parent.remove(index + 1);
     let rest = match (parent.child_mut(index), right) {
         (Node::Leaf(left), Node::Leaf(right)) => {
-            left.append(right);
+            if left.is_empty() {
+                *left = right;
+            } else if !right.is_empty() {
+                left.append(right);
+            }
             None
         }
         (Node::Branch(left), Node::Branch(mut right)) => {

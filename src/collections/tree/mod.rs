@@ -10,12 +10,13 @@ use std::ops::Range;
 
 use triomphe::Arc;
 
+use super::prefetch;
 use branch::Branch;
 
 pub type Key<'a> = (u64, &'a [u8]);
 
-/// A leaf splits above this load, and merges below a quarter of it.
-pub const MAX_LEAF_LOAD: usize = 1280;
+/// A leaf splits above this load. Below a quarter of it, it joins a sibling that has room.
+pub const MAX_LEAF_LOAD: usize = 1024;
 
 pub trait Leaf: Clone + Default {
     /// A tree of one leaf stays so up to this many entries, whatever their load.
@@ -25,9 +26,13 @@ pub trait Leaf: Clone + Default {
     /// How full the leaf is, on the scale of [`MAX_LEAF_LOAD`].
     fn load(&self) -> usize;
     fn order(&self, index: usize) -> u64;
-    fn name(&self, index: usize) -> &[u8];
+    fn name(&self, index: usize) -> impl AsRef<[u8]>;
+    /// Where `key` is, or else where it would go.
+    fn search(&self, key: Key<'_>) -> Result<usize, usize>;
     fn split_off(&mut self, at: usize) -> Self;
     fn append(&mut self, next: Self);
+    /// Where its allocation starts, with the reference count.
+    fn address(&self) -> *const u8;
     fn prefetch(&self);
     fn heap_bytes(&self) -> usize;
 
@@ -35,28 +40,31 @@ pub trait Leaf: Clone + Default {
     fn is_empty(&self) -> bool {
         self.len() == 0
     }
+}
 
-    /// Where `key` is, or else where it would go.
+/// The way from the root to a leaf. It holds until the tree is next changed.
+#[derive(Clone, Copy, Default)]
+pub struct Path {
+    /// Room for twelve levels, which no memory could fill.
+    steps: u64,
+    bits: u32,
+}
+
+impl Path {
+    const STEP_BITS: u32 = 5;
+
     #[inline]
-    fn search(&self, (order, name): Key<'_>) -> Result<usize, usize> {
-        let len = self.len();
-        let mut low = partition_point(0..len, |index| self.order(index) < order);
-        if low == len || self.order(low) != order {
-            return Err(low);
-        }
-        let mut high = low + 1;
-        if high < len && self.order(high) == order {
-            high = partition_point(high..len, |index| self.order(index) == order);
-        }
-        while low < high {
-            let middle = low.midpoint(high);
-            match self.name(middle).cmp(name) {
-                std::cmp::Ordering::Less => low = middle + 1,
-                std::cmp::Ordering::Equal => return Ok(middle),
-                std::cmp::Ordering::Greater => high = middle,
-            }
-        }
-        Err(low)
+    fn push(&mut self, child: usize) -> usize {
+        self.steps |= (child as u64) << self.bits;
+        self.bits += Self::STEP_BITS;
+        child
+    }
+
+    #[inline]
+    fn follow(&mut self) -> usize {
+        let child = self.steps as usize % (1 << Self::STEP_BITS);
+        self.steps >>= Self::STEP_BITS;
+        child
     }
 }
 
@@ -76,7 +84,7 @@ pub fn partition_point(range: Range<usize>, is_before: impl Fn(usize) -> bool) -
 }
 
 #[derive(Clone)]
-enum Node<L> {
+enum Node<L: Leaf> {
     Leaf(L),
     Branch(Arc<Branch<L>>),
 }
@@ -91,10 +99,28 @@ impl<L: Leaf> Node<L> {
     }
 
     #[inline]
-    fn prefetch(&self) {
+    fn address(&self) -> *const u8 {
         match self {
-            Self::Leaf(leaf) => leaf.prefetch(),
-            Self::Branch(_) => {}
+            Self::Leaf(leaf) => leaf.address(),
+            Self::Branch(branch) => branch.heap_ptr().cast(),
+        }
+    }
+
+    /// Walks down to a leaf, and starts loading it unless it is the only one.
+    #[inline]
+    fn descend(&self, mut choose: impl FnMut(&Branch<L>) -> usize) -> &L {
+        let mut branch = match self {
+            Self::Leaf(leaf) => return leaf,
+            Self::Branch(branch) => branch,
+        };
+        loop {
+            match &branch.children()[choose(branch)] {
+                Self::Branch(child) => branch = child,
+                Self::Leaf(leaf) => {
+                    leaf.prefetch();
+                    return leaf;
+                }
+            }
         }
     }
 
@@ -119,7 +145,7 @@ impl<L: Leaf> Node<L> {
 }
 
 #[derive(Clone)]
-pub struct Tree<L> {
+pub struct Tree<L: Leaf> {
     root: Node<L>,
 }
 
@@ -146,23 +172,35 @@ impl<L: Leaf> Tree<L> {
         self.root.estimate_heap_bytes()
     }
 
-    /// Walks down to a leaf, and starts loading it.
     #[inline]
-    fn descend(&self, mut choose: impl FnMut(&Branch<L>) -> usize) -> &L {
-        let mut node = &self.root;
-        loop {
-            match node {
-                Node::Leaf(leaf) => return leaf,
-                Node::Branch(branch) => node = &branch.children()[choose(branch)],
-            }
-            node.prefetch();
+    pub fn only_leaf(&self) -> Option<&L> {
+        match &self.root {
+            Node::Leaf(leaf) => Some(leaf),
+            Node::Branch(_) => None,
         }
+    }
+
+    /// Goes towards `key` through the upper branches, which are few and so likely to be cached,
+    /// and starts loading the next one.
+    #[inline]
+    pub fn approach(&self, key: Key<'_>) -> Approach<'_, L> {
+        /// A branch over leaves has fewer entries than this.
+        const UPPER_TOTAL: usize = 4096;
+        let (mut node, mut total) = (&self.root, self.len());
+        while let Node::Branch(branch) = node
+            && total >= UPPER_TOTAL
+        {
+            let child = branch.child_for(key);
+            (node, total) = (&branch.children()[child], branch.count(child));
+        }
+        prefetch(node.address(), size_of::<Branch<L>>());
+        Approach(node)
     }
 
     /// The leaf where `key` is or would go.
     #[inline]
     pub fn leaf_for(&self, key: Key<'_>) -> &L {
-        self.descend(|branch| branch.child_for(key))
+        self.root.descend(|branch| branch.child_for(key))
     }
 
     #[inline]
@@ -171,15 +209,32 @@ impl<L: Leaf> Tree<L> {
         leaf.search(key).ok().map(|index| (leaf, index))
     }
 
-    /// The rank that `key` has, or else would have.
+    /// The leaf where `key` is or would go, and the way to it for a change that may follow.
     #[inline]
-    pub fn rank(&self, key: Key<'_>) -> Result<usize, usize> {
+    pub fn locate(&self, key: Key<'_>) -> (&L, Path) {
+        let mut path = Path::default();
+        (
+            self.root.descend(|branch| path.push(branch.child_for(key))),
+            path,
+        )
+    }
+
+    /// The leaf where `key` is or would go, and how many entries come before that leaf.
+    #[inline]
+    pub fn ranked_leaf_for(&self, key: Key<'_>) -> (&L, usize) {
         let mut before = 0;
-        let leaf = self.descend(|branch| {
+        let leaf = self.root.descend(|branch| {
             let child = branch.child_for(key);
             before += branch.count_before(child);
             child
         });
+        (leaf, before)
+    }
+
+    /// The rank that `key` has, or else would have.
+    #[inline]
+    pub fn rank(&self, key: Key<'_>) -> Result<usize, usize> {
+        let (leaf, before) = self.ranked_leaf_for(key);
         leaf.search(key)
             .map(|index| before + index)
             .map_err(|index| before + index)
@@ -192,11 +247,21 @@ impl<L: Leaf> Tree<L> {
         rank
     }
 
+    /// The leaf that holds `rank`, the index within it, and the way to it.
+    #[inline]
+    pub fn locate_rank(&self, mut rank: usize) -> (&L, usize, Path) {
+        let mut path = Path::default();
+        let leaf = self
+            .root
+            .descend(|branch| path.push(branch.child_at(&mut rank)));
+        (leaf, rank, path)
+    }
+
     /// The leaf that holds `rank`, and the index within it.
     #[inline]
-    pub fn leaf_at(&self, mut rank: usize) -> (&L, usize) {
-        let leaf = self.descend(|branch| branch.child_at(&mut rank));
-        (leaf, rank)
+    pub fn leaf_at(&self, rank: usize) -> (&L, usize) {
+        let (leaf, index, _) = self.locate_rank(rank);
+        (leaf, index)
     }
 
     /// The leaves that hold `ranks`, each with its share of them.
@@ -221,8 +286,19 @@ impl<L: Leaf> Tree<L> {
     }
 }
 
+/// A descent that has paused while memory is loaded.
+pub struct Approach<'a, L: Leaf>(&'a Node<L>);
+
+impl<'a, L: Leaf> Approach<'a, L> {
+    /// Goes on to the leaf, and starts loading it.
+    #[inline]
+    pub fn finish(&self, key: Key<'_>) -> &'a L {
+        self.0.descend(|branch| branch.child_for(key))
+    }
+}
+
 /// Finds each leaf from the root, which costs little beside reading it and needs no stack.
-pub struct Leaves<'a, L> {
+pub struct Leaves<'a, L: Leaf> {
     tree: &'a Tree<L>,
     ranks: Range<usize>,
 }

@@ -65,10 +65,10 @@ impl Executor<'_> {
         if self.refusal.is_some() {
             return engine.waiters.retry_at(&owned, now + RETRY_MS);
         }
-        while let Some((_, lowest)) = self
+        while let Some(lowest) = self
             .store
             .get(key)
-            .and_then(|entry| entry.value.as_sorted_set().ok()?.first())
+            .and_then(|entry| entry.value.as_sorted_set().ok()?.lowest_score())
         {
             match engine
                 .waiters

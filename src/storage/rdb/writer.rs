@@ -47,31 +47,33 @@ impl<W: Write> Writer<W> {
     }
 
     /// Fails unless `members` yields exactly `len`.
-    pub fn set<'a>(
+    pub fn set(
         &mut self,
         name: &[u8],
         expires_at_ms: Option<u64>,
         len: usize,
-        members: impl Iterator<Item = &'a [u8]>,
+        members: impl Iterator<Item = impl AsRef<[u8]>>,
     ) -> io::Result<()> {
         self.put_key(kind::SET, name, expires_at_ms)?;
-        self.put_members(len, members, Self::put_string)
+        self.put_members(len, members, |writer, member| {
+            writer.put_string(member.as_ref())
+        })
     }
 
     /// Fails unless `members` yields exactly `len`, with no NaN.
-    pub fn sorted_set<'a>(
+    pub fn sorted_set(
         &mut self,
         name: &[u8],
         expires_at_ms: Option<u64>,
         len: usize,
-        members: impl Iterator<Item = (&'a [u8], f64)>,
+        members: impl Iterator<Item = (impl AsRef<[u8]>, f64)>,
     ) -> io::Result<()> {
         self.put_key(kind::ZSET_BINARY, name, expires_at_ms)?;
         self.put_members(len, members, |writer, (member, score)| {
             if score.is_nan() {
                 return Err(invalid("a score is not a number"));
             }
-            writer.put_string(member)?;
+            writer.put_string(member.as_ref())?;
             writer.put(&score.to_le_bytes())
         })
     }

@@ -1,0 +1,65 @@
+//! Overlaps the cache misses of several lookups that are about to be made.
+//!
+//! A lookup in a large tree waits for its lowest branch and then for its leaf. Here each step is
+//! taken for all the lookups before the next, so that they wait together. It changes nothing.
+
+use arrayvec::ArrayVec;
+
+use super::block::Block;
+use super::tree::{Approach, Key, Leaf, Tree};
+use super::{Score, prefetch};
+
+/// Lookups beyond this many are not looked ahead for.
+const MAX_WALKS: usize = 32;
+
+/// What follows the lookup of a member in a sorted set's index.
+#[derive(Clone, Copy)]
+pub(super) struct Sequel<'a> {
+    /// The member's place in this tree will be read.
+    pub order: &'a Tree<Block>,
+    /// And then the place of its score plus this.
+    pub increment: Option<Score>,
+}
+
+#[derive(Default)]
+pub struct Lookahead<'a> {
+    walks: ArrayVec<(Approach<'a, Block>, Key<'a>, Option<Sequel<'a>>), MAX_WALKS>,
+}
+
+impl<'a> Lookahead<'a> {
+    #[inline]
+    pub(super) fn start(&mut self, tree: &'a Tree<Block>, key: Key<'a>, then: Option<Sequel<'a>>) {
+        /// Enough for a dozen members; the processor follows on by itself from there.
+        const SMALL_BYTES: usize = 256;
+        match tree.only_leaf() {
+            Some(leaf) => prefetch(leaf.address(), SMALL_BYTES),
+            None => _ = self.walks.try_push((tree.approach(key), key, then)),
+        }
+    }
+
+    /// Takes the lookups that have been started to their leaves.
+    pub fn finish(&mut self) {
+        let mut indexed = ArrayVec::<_, MAX_WALKS>::new();
+        for &(ref approach, key, then) in &self.walks {
+            let leaf = approach.finish(key);
+            if let Some(then) = then {
+                indexed.push((leaf, key, then));
+            }
+        }
+        self.walks.clear();
+        for &(leaf, (hash, member), Sequel { order, increment }) in &indexed {
+            // Another member of the same hash would only cost a wasted load.
+            let Some(score) = leaf.run_of(hash).next().and_then(|index| leaf.score(index)) else {
+                continue;
+            };
+            self.start(order, (score.order(), member), None);
+            if let Some(increment) = increment {
+                let sum = Score::or_zero(score.get() + increment.get());
+                self.start(order, (sum.order(), member), None);
+            }
+        }
+        for (approach, key, _) in self.walks.drain(..) {
+            approach.finish(key);
+        }
+    }
+}
