@@ -23,6 +23,8 @@ pub enum Error {
     NotPositive,
     #[error("ERR wrong number of arguments for '{0}' command")]
     Arity(&'static str),
+    #[error("ERR too many or too long arguments for '{0}' command")]
+    Oversized(&'static str),
     #[error("ERR invalid expire time in '{0}' command")]
     ExpireTime(&'static str),
     #[error("ERR at least 1 input key is needed for '{0}' command")]

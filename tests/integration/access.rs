@@ -41,6 +41,15 @@ fn commands_need_the_password() {
 }
 
 #[test]
+fn hello_with_a_bad_name_does_not_log_in() {
+    let server = Setup::new().flag("requirepass", "word").start();
+    server.client().script(
+        r#"HELLO 3 AUTH default word SETNAME "a b" => -ERR Client names cannot ...
+           PING => -NOAUTH ..."#,
+    );
+}
+
+#[test]
 fn pipeline_is_authorised_from_its_auth_on() {
     let server = with_password().start();
     let large = format!("SET key {}", "x".repeat(MIB));

@@ -123,6 +123,8 @@ fn client_kill_closes_the_chosen_connections() {
     }
     admin.script(
         "CLIENT KILL ID 99999 => 0
+         CLIENT KILL MAXAGE 0 => -ERR maxage should be greater than 0
+         CLIENT KILL MAXAGE 1000 SKIPME no => 0
          CLIENT KILL 127.0.0.1:1 => -ERR No such client
          ZADD q 1 x => 1
          ZCARD q => 1",
@@ -167,6 +169,8 @@ fn config_is_read_by_pattern_and_set_all_or_nothing() {
     client.script(
         "CONFIG GET save => ['save' '']
          CONFIG GET databases => ['databases' '16']
+         CONFIG GET DataBases => ['DataBases' '16']
+         CONFIG GET DataBase? => ['databases' '16']
          CONFIG GET nope => []
          CONFIG SET MaxMemory 1gb timeout 500 => OK
          CONFIG GET maxmemor? => ['maxmemory' '1073741824']

@@ -189,6 +189,15 @@ fn client_that_only_writes_gets_backpressure() {
 }
 
 #[test]
+fn timeout_closes_a_client_that_has_stopped_reading() {
+    let server = Capped::start(&Setup::new().flag("timeout", 1));
+    let mut client = server.client();
+    set_large_value(&mut client);
+    client.send_all(&["GET large"; 100]);
+    server.client().await_info("connected_clients", 1);
+}
+
+#[test]
 fn client_over_its_output_buffer_limit_is_closed() {
     for limit in ["normal 4mb 0 0", "normal 0 4mb 1"] {
         let server = Capped::start(&Setup::new().flag("client-output-buffer-limit", limit));
@@ -245,6 +254,23 @@ fn huge_counts_are_refused_or_clipped() {
 }
 
 #[test]
+fn waits_may_end_in_the_far_future() {
+    let server = Capped::start(&Setup::new());
+    let mut client = server.client();
+    client.apply(["ZADD never inf a", "ZADD late 1e300 a", "ZADD far 9e15 a"]);
+    let _waiters = [
+        "BZPOPMIN q 9e15",
+        "BZPOPDUE 9e15 1 never",
+        "BZPOPDUE 0 1 late MS",
+        "BZPOPDUE 0 1 far",
+    ]
+    .map(|line| server.waiter(line));
+    client.check("PEXPIREAT far 9223372036854775807", "1");
+    wait_until("the server is idle", || server.cpu_share() < 0.1);
+    assert_eq!(client.info_number("blocked_clients"), 4);
+}
+
+#[test]
 fn glob_with_many_stars_does_not_stall() {
     let server = Capped::start(&Setup::new());
     let mut client = server.client();
@@ -259,6 +285,28 @@ fn glob_with_many_stars_does_not_stall() {
         client.check(&format!("SSCAN {name} 0 MATCH {pattern}"), "['0' []]");
         client.check(&format!("CONFIG GET {pattern}zz"), "[]");
     }
+}
+
+#[test]
+fn long_lists_are_refused_where_each_item_costs_a_search() {
+    let server = Capped::start(&Setup::new());
+    let mut client = server.client();
+    let refusal = "-ERR too many or too long arguments for ...";
+    for (command, item) in [
+        ("COMMAND INFO", " client"),
+        ("COMMAND DOCS", " client"),
+        ("CONFIG GET", " *z"),
+        ("CLIENT KILL", " TYPE pubsub"),
+        ("INFO", " cpu"),
+    ] {
+        client.apply([format!("{command}{}", item.repeat(500))]);
+        client.check(&format!("{command}{}", item.repeat(2000)), refusal);
+    }
+    let class = "q".repeat(MIB);
+    client.check(
+        &format!("COMMAND LIST FILTERBY PATTERN *[{class}]"),
+        refusal,
+    );
 }
 
 #[test]

@@ -13,11 +13,14 @@ fn label(text: &[u8]) -> Option<String> {
         .then(|| String::from_utf8_lossy(text).into_owned())
 }
 
-pub fn set_name(session: &Session, name: &[u8]) -> Outcome {
-    let name = label(name).ok_or(Error::Invalid(
+pub fn parse_name(name: &[u8]) -> Result<String, Error> {
+    label(name).ok_or(Error::Invalid(
         "Client names cannot contain spaces, newlines or special characters.",
-    ))?;
-    session.client.labels.lock().name = name;
+    ))
+}
+
+pub fn set_name(session: &Session, name: &[u8]) -> Outcome {
+    session.client.labels.lock().name = parse_name(name)?;
     Ok(())
 }
 
@@ -91,6 +94,9 @@ pub fn kill(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcome
                 (b"maxage", _) => {
                     let seconds = parse_int(value)
                         .ok_or(Error::Invalid("maxage is not an integer or out of range"))?;
+                    if seconds <= 0 {
+                        return Err(Error::Invalid("maxage should be greater than 0"));
+                    }
                     clients.retain(|client| {
                         (now_ms().saturating_sub(client.connected_at) / 1000) as i64 >= seconds
                     });

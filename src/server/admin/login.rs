@@ -2,7 +2,7 @@
 
 use subtle::ConstantTimeEq;
 
-use super::client::set_name;
+use super::client::parse_name;
 use crate::command::{Error, Options, Outcome};
 use crate::resp::{Args, Protocol, Reply, parse_int};
 use crate::server::REDIS_VERSION;
@@ -64,7 +64,7 @@ pub fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcom
         if options.rest().len() >= 3 && options.take("auth") {
             credentials = Some((options.value()?, options.value()?));
         } else if options.rest().len() >= 2 && options.take("setname") {
-            name = Some(options.value()?);
+            name = Some(parse_name(options.value()?)?);
         } else {
             return Err(Error::quoting(
                 "Syntax error in HELLO option '",
@@ -81,7 +81,9 @@ pub fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcom
              the same time",
         ));
     }
-    name.map_or(Ok(()), |name| set_name(session, name))?;
+    if let Some(name) = name {
+        session.client.labels.lock().name = name;
+    }
     (session.protocol, reply.protocol) = (protocol, protocol);
 
     reply.map(7);

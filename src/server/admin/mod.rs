@@ -24,7 +24,11 @@ pub async fn run(
         unreachable!("only the session's commands come here");
     };
     let (started, start) = (Instant::now(), reply.len());
-    let result = dispatch(session, own, args, reply).await;
+    let result = if is_oversized(own, args) {
+        Err(Error::Oversized(spec.name))
+    } else {
+        dispatch(session, own, args, reply).await
+    };
     let (duration, engine, stats) = (
         started.elapsed(),
         &session.server.engine,
@@ -46,6 +50,21 @@ pub async fn run(
         };
         engine.log_slow_command(shown, duration, Some(&*session.client));
     }
+}
+
+/// These commands go through a whole table for each argument, on a thread that serves others.
+fn is_oversized(own: Own, args: Args<'_>) -> bool {
+    const MAX_ARGS: usize = 1024;
+    const MAX_BYTES: usize = 256 << 10;
+    matches!(
+        own,
+        Own::Info
+            | Own::ConfigGet
+            | Own::ClientKill
+            | Own::CommandInfo
+            | Own::CommandDocs
+            | Own::CommandList
+    ) && (args.len() > MAX_ARGS || args.iter().map(<[u8]>::len).sum::<usize>() > MAX_BYTES)
 }
 
 async fn dispatch(session: &mut Session, own: Own, args: Args<'_>, reply: &mut Reply) -> Outcome {

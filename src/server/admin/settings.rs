@@ -8,16 +8,20 @@ use crate::server::Server;
 use crate::server::listen::fit_descriptor_limit;
 
 pub fn get(server: &Server, patterns: Args<'_>, reply: &mut Reply) {
-    let patterns: Vec<_> = patterns.iter().map(<[u8]>::to_ascii_lowercase).collect();
+    let lowered: Vec<_> = patterns.iter().map(<[u8]>::to_ascii_lowercase).collect();
     let mut entries = server.engine.config.load().entries();
     entries.retain(|(name, _)| {
-        patterns
+        lowered
             .iter()
             .any(|pattern| Glob(pattern).matches(name.as_bytes()))
     });
     reply.map(entries.len());
     for (name, value) in entries {
-        reply.bulk(name);
+        // A name comes back as it was spelt, which is how the client will look it up.
+        let spelling = patterns
+            .iter()
+            .find(|pattern| pattern.eq_ignore_ascii_case(name.as_bytes()));
+        reply.bulk(spelling.unwrap_or(name.as_bytes()));
         reply.bulk(value);
     }
 }
