@@ -9,6 +9,7 @@ use std::mem::discriminant;
 use std::{env, mem};
 
 use fastrand::Rng;
+use zshard::command::{COMMANDS, Flags};
 
 use crate::support::{Client, Reply, Setup, encode};
 use grammar::{Args, Grammar, args};
@@ -78,27 +79,33 @@ impl Comparison {
             ("PTTL" | "PEXPIRETIME", &Reply::Int(time @ 1..)) => {
                 time.abs_diff(theirs.int()) <= 60_000
             }
-            _ => ours == theirs || self.peer_is_old && same_but_for_digits(ours, theirs),
+            _ => self.are_same(ours, theirs),
+        }
+    }
+
+    fn are_same(&self, ours: &Reply, theirs: &Reply) -> bool {
+        match (ours, theirs) {
+            _ if ours == theirs => true,
+            (Reply::Array(ours), Reply::Array(theirs)) => {
+                let mut pairs = ours.iter().zip(theirs);
+                ours.len() == theirs.len() && pairs.all(|(a, b)| self.are_same(a, b))
+            }
+            (Reply::Bulk(_), Reply::Bulk(_)) | (Reply::Double(_), Reply::Double(_)) => {
+                let (ours, theirs) = (ours.text(), theirs.text());
+                // Redis stores the sign of a zero in large sets only; zshard does in none.
+                [&ours, &theirs]
+                    .iter()
+                    .all(|text| matches!(text.as_str(), "0" | "-0"))
+                    || self.peer_is_old
+                        && matches!((ours.parse::<f64>(), theirs.parse::<f64>()), (Ok(a), Ok(b)) if a == b)
+            }
+            _ => false,
         }
     }
 }
 
 fn old_peer_differs(command: &Args) -> bool {
     matches!(command[0].as_str(), "ZRANK" | "ZREVRANK") && command.len() > 3
-}
-
-fn same_but_for_digits(ours: &Reply, theirs: &Reply) -> bool {
-    match (ours, theirs) {
-        (Reply::Array(ours), Reply::Array(theirs)) => {
-            let mut pairs = ours.iter().zip(theirs);
-            ours.len() == theirs.len() && pairs.all(|(a, b)| same_but_for_digits(a, b))
-        }
-        (Reply::Bulk(_), Reply::Bulk(_)) | (Reply::Double(_), Reply::Double(_)) => {
-            let numbers = (ours.text().parse::<f64>(), theirs.text().parse::<f64>());
-            ours == theirs || matches!(numbers, (Ok(a), Ok(b)) if a == b)
-        }
-        _ => ours == theirs,
-    }
 }
 
 /// Reads that show every key, so that a wrong effect is caught soon after its cause.
@@ -172,4 +179,24 @@ fn large_sets_match_redis_in_resp2_with_the_log_on() {
 #[ignore = "needs redis-server"]
 fn large_sets_match_redis_in_resp3() {
     compare(&Setup::new(), 3, 700);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn arities_and_key_positions_match_redis() {
+    const CHANGED_IN_7_2: [&str; 4] = ["zrank", "zrevrank", "client|setinfo", "command|getkeys"];
+    let (server, peer) = (Setup::new().start(), Setup::peer().start());
+    let (mut ours, mut theirs) = (server.client(), peer.client());
+    let peer_is_old = theirs.info("redis_version").starts_with("7.0.");
+    for spec in COMMANDS.iter() {
+        let is_new = CHANGED_IN_7_2.contains(&spec.name);
+        if spec.flags.contains(Flags::EXTENSION) || (peer_is_old && is_new) {
+            continue;
+        }
+        let shape = |client: &mut Client| {
+            let reply = client.call_args(&["COMMAND", "INFO", spec.name]);
+            [1, 3, 4, 5].map(|field| reply.items()[0].items()[field].int())
+        };
+        assert_eq!(shape(&mut ours), shape(&mut theirs), "{}", spec.name);
+    }
 }
