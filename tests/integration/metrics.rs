@@ -1,28 +1,32 @@
 //! The HTTP endpoint: series that exist from the start and follow what clients do.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Write;
 use std::net::TcpStream;
 use std::process::Command;
 
-use crate::support::{Server, Setup, run_ok, wait_until};
-
-const SERIES: &str = "commands_total command_errors_total command_duration_seconds_count
-    reads_total shard_keys shard_held_keys shard_queue_depth shard_queue_wait_seconds_count
-    shard_busy_seconds_total versions_published_total coordinated_commands_total
-    coordinator_wait_seconds_bucket coordinator_duration_seconds_bucket connected_clients
-    blocked_clients awaited_keys watched_keys max_clients connections_total
-    refused_connections_total network_received_bytes_total network_sent_bytes_total
-    memory_used_bytes memory_resident_bytes memory_max_bytes expired_keys_total
-    expired_members_total log_enabled log_healthy log_size_bytes log_sync_duration_seconds_bucket
-    log_failures_total compaction_failures_total last_save_timestamp_seconds save_failures_total
-    unsaved_changes loading start_time_seconds cpu_seconds_total build_info";
+use crate::support::{Server, Setup, repo_path, run_ok, wait_until};
 
 #[test]
-fn every_series_exists_from_the_start() {
+fn every_series_in_the_manual_exists_from_the_start_and_no_other() {
+    let manual = fs::read_to_string(repo_path("docs/operations.md")).unwrap();
+    let section = manual.split_once("### Metrics").unwrap().1;
+    let rows = section.split_once("\n## ").unwrap().0.lines();
+    let documented: BTreeSet<_> = rows
+        .filter_map(|row| row.strip_prefix("| `")?.split_once("` | "))
+        .map(|(name, rest)| (name, rest.split(' ').next().unwrap()))
+        .collect();
     let server = Server::start();
-    for series in SERIES.split_whitespace() {
-        assert!(server.metric(series) >= 0.0, "{series}");
+    let page = server.http_get("/metrics").1;
+    let served: BTreeSet<_> = page
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE zshard_")?.split_once(' '))
+        .collect();
+    assert_eq!(served, documented);
+    for (name, kind) in documented {
+        let suffix = if kind == "histogram" { "_bucket" } else { "" };
+        assert!(server.metric(&format!("{name}{suffix}")) >= 0.0, "{name}");
     }
     assert_eq!(server.metric(r#"shard_keys{shard="3"}"#), 0.0);
     assert_eq!(server.http_get("/healthz").0, 200);

@@ -1,10 +1,10 @@
-//! Three servers behind twemproxy, with the configuration that `deploy/` ships.
+//! The files in `deploy/`: the systemd unit, and twemproxy in front of three servers.
 
 use std::fs;
 use std::net::TcpStream;
 use std::process::Command;
 
-use crate::support::{Server, Setup, free_port, repo_path, wait_until};
+use crate::support::{Server, Setup, free_port, repo_path, run_ok, wait_until};
 
 fn start_proxy(servers: &[Server]) -> Server {
     let (setup, port) = (Setup::new(), free_port());
@@ -54,4 +54,39 @@ fn keys_spread_over_three_servers_and_tags_keep_related_ones_together() {
         "{sizes:?}"
     );
     client.script("MSET a 1 bb 2 ccc 3 => OK \n MGET ccc a bb => ['3' '1' '2']");
+}
+
+#[test]
+#[ignore = "needs nutcracker"]
+fn proxy_passes_added_options_but_closes_on_commands_that_it_does_not_know() {
+    let servers = [(); 3].map(|()| Setup::new().shards(1).start());
+    let proxy = start_proxy(&servers);
+    proxy.client().script(
+        "ZADD board KEEPMAX 1 1 ann 2 bob => 2
+         ZRANGE board 0 -1 => ['bob']",
+    );
+    for line in [
+        "MULTI",
+        "BZPOPMIN board 1",
+        "HELLO 3",
+        "SCAN 0",
+        "ZQUANTILE board 1",
+    ] {
+        let mut client = proxy.client();
+        client.send(line);
+        client.check_closed();
+    }
+}
+
+#[test]
+#[ignore = "needs systemd-analyze"]
+fn systemd_finds_no_fault_in_the_unit() {
+    let unit = fs::read_to_string(repo_path("deploy/zshard.service")).unwrap();
+    let unit = unit.replace("/usr/local/bin/zshard", env!("CARGO_BIN_EXE_zshard"));
+    let setup = Setup::new();
+    let path = setup.path("zshard.service");
+    fs::write(&path, unit).unwrap();
+    // A misspelt directive is only a warning, so the exit status is not enough.
+    let report = run_ok(Command::new("systemd-analyze").arg("verify").arg(path));
+    assert!(!report.contains("zshard"), "{report}");
 }

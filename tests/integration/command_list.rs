@@ -1,0 +1,48 @@
+//! docs/commands.md lists what the command table holds, and what it calls absent is absent.
+
+use std::fs;
+
+use zshard::command::{COMMANDS, Flags, Handler};
+
+use crate::support::{Server, repo_path};
+
+/// The text under a second-level heading.
+fn section(title: &str) -> String {
+    let page = fs::read_to_string(repo_path("docs/commands.md")).unwrap();
+    let rest = page.split_once(&format!("\n## {title}\n")).unwrap().1;
+    rest.split("\n## ").next().unwrap().into()
+}
+
+#[test]
+fn manual_lists_every_row_of_the_command_table() {
+    let rows = COMMANDS
+        .iter()
+        .filter(|spec| !matches!(spec.handler, Handler::Container))
+        .map(|spec| {
+            let name = spec.name.replace('|', " ").to_uppercase();
+            let is_extension = spec.flags.contains(Flags::EXTENSION);
+            let mark = if is_extension { " †" } else { "" };
+            format!("| `{name}`{mark} | {} |", spec.summary)
+        });
+    let list = section("Every command");
+    let mut listed = list.lines().filter(|line| line.starts_with("| `"));
+    for row in rows {
+        assert_eq!(listed.next(), Some(row.as_str()));
+    }
+    assert_eq!(listed.next(), None);
+}
+
+#[test]
+fn commands_that_the_manual_calls_absent_are_unknown() {
+    let server = Server::start();
+    let mut client = server.client();
+    let absent = section("What is absent");
+    let rows = absent.lines().filter(|line| line.starts_with('|'));
+    let names: Vec<_> = rows
+        .flat_map(|row| row.split('`').skip(1).step_by(2))
+        .collect();
+    assert!(names.contains(&"HSET"));
+    for name in names {
+        client.check(name, "-ERR unknown ...");
+    }
+}
