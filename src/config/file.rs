@@ -1,10 +1,11 @@
-//! The syntax of redis.conf: encodings, lines, comments, quotes and escapes.
+//! The syntax of redis.conf: encodings, lines and comments. Words are quoted as in inline commands.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
 use super::words::MB;
+use crate::resp::split_words;
 
 const MAX_FILE_BYTES: usize = 16 * MB;
 
@@ -48,61 +49,15 @@ pub fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
         .filter(|(_, line)| !matches!(line, [] | [b'#', ..]))
 }
 
-pub fn split_line(mut rest: &[u8]) -> Result<Vec<Vec<u8>>, &'static str> {
+pub fn split_line(line: &[u8]) -> Result<Vec<Vec<u8>>, String> {
     // A password saved in a legacy code page would never match the one that clients send.
-    if str::from_utf8(rest).is_err() {
-        return Err(r#"not UTF-8; save the file as UTF-8, or write bytes as "\xHH""#);
+    if str::from_utf8(line).is_err() {
+        return Err(r#"not UTF-8; save the file as UTF-8, or write bytes as "\xHH""#.into());
     }
-    let mut words = Vec::new();
-    loop {
-        rest = rest.trim_ascii_start();
-        if rest.is_empty() {
-            return Ok(words);
-        }
-        let plain_len = rest
-            .iter()
-            .take_while(|byte| !byte.is_ascii_whitespace() && !b"\"'".contains(byte))
-            .count();
-        let mut word = rest[..plain_len].to_vec();
-        rest = &rest[plain_len..];
-        if let [quote @ (b'"' | b'\''), inside @ ..] = rest {
-            rest = unquote(*quote, inside, &mut word).ok_or("a quote is never closed")?;
-            if rest.first().is_some_and(|byte| !byte.is_ascii_whitespace()) {
-                return Err("a closing quote must be followed by a space");
-            }
-        }
-        words.push(word);
-    }
-}
-
-/// Appends the text up to the closing `quote` to `word`, and returns what follows the quote.
-fn unquote<'a>(quote: u8, mut rest: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
-    let hex = |digit: &u8| char::from(*digit).to_digit(16).map(|value| value as u8);
-    loop {
-        let byte;
-        (byte, rest) = match (quote, rest) {
-            (_, []) => return None,
-            (_, [first, tail @ ..]) if *first == quote => return Some(tail),
-            (b'"', [b'\\', b'x', high, low, tail @ ..])
-                if high.is_ascii_hexdigit() && low.is_ascii_hexdigit() =>
-            {
-                (hex(high)? << 4 | hex(low)?, tail)
-            }
-            (b'"', [b'\\', escaped, tail @ ..]) => (unescape(*escaped), tail),
-            (b'\'', [b'\\', b'\'', tail @ ..]) => (b'\'', tail),
-            (_, [first, tail @ ..]) => (*first, tail),
-        };
-        word.push(byte);
-    }
-}
-
-fn unescape(letter: u8) -> u8 {
-    match letter {
-        b'n' => b'\n',
-        b'r' => b'\r',
-        b't' => b'\t',
-        b'b' => 0x08,
-        b'a' => 0x07,
-        other => other,
-    }
+    let (mut line, mut spans) = (line.to_vec(), Vec::new());
+    split_words(&mut line, &mut spans).map_err(|error| error.to_string())?;
+    Ok(spans
+        .iter()
+        .map(|span| line[span.range()].to_vec())
+        .collect())
 }

@@ -2,6 +2,14 @@
 
 use super::Span;
 
+#[derive(Debug, thiserror::Error)]
+pub enum BadQuotes {
+    #[error("a quote is never closed")]
+    Unclosed,
+    #[error("a closing quote must be followed by a space")]
+    TextAfter,
+}
+
 fn is_space(byte: u8) -> bool {
     byte.is_ascii_whitespace() || byte == 0x0b
 }
@@ -29,8 +37,8 @@ fn unescape(quote: u8, rest: &[u8]) -> Option<(u8, usize)> {
     }
 }
 
-/// Splits `line` into words, unquoting each in place. Returns `None` if quotes do not balance.
-pub fn split_words(line: &mut [u8], words: &mut Vec<Span>) -> Option<()> {
+/// Splits `line` into words, unquoting each in place.
+pub fn split_words(line: &mut [u8], words: &mut Vec<Span>) -> Result<(), BadQuotes> {
     let mut read = 0;
     loop {
         read += line[read..]
@@ -38,13 +46,13 @@ pub fn split_words(line: &mut [u8], words: &mut Vec<Span>) -> Option<()> {
             .take_while(|&&byte| is_space(byte))
             .count();
         if read == line.len() {
-            return Some(());
+            return Ok(());
         }
         let (start, mut write, mut quote) = (read, read, None);
         loop {
             let (byte, width) = match (quote, line.get(read).copied()) {
                 (None, None | Some(b' ' | b'\n' | b'\r' | b'\t')) => break,
-                (Some(_), None) => return None,
+                (Some(_), None) => return Err(BadQuotes::Unclosed),
                 (None, Some(opening @ (b'"' | b'\''))) => {
                     quote = Some(opening);
                     read += 1;
@@ -52,9 +60,9 @@ pub fn split_words(line: &mut [u8], words: &mut Vec<Span>) -> Option<()> {
                 }
                 (Some(opening), Some(byte)) if byte == opening => {
                     read += 1;
-                    line.get(read)
-                        .is_none_or(|&next| is_space(next))
-                        .then_some(())?;
+                    if line.get(read).is_some_and(|&next| !is_space(next)) {
+                        return Err(BadQuotes::TextAfter);
+                    }
                     break;
                 }
                 (Some(opening), Some(byte)) => {

@@ -139,7 +139,8 @@ impl Parser {
         let Some(end) = memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE_BYTES + 1)]) else {
             return incomplete(input, ProtocolError::LongInline);
         };
-        split_words(&mut input[..end], &mut self.spans).ok_or(ProtocolError::UnbalancedQuotes)?;
+        split_words(&mut input[..end], &mut self.spans)
+            .map_err(|_| ProtocolError::UnbalancedQuotes)?;
         Ok(Some(end + 1))
     }
 
