@@ -80,6 +80,8 @@ impl StopSignals {
         drop(signal(SignalKind::from_raw(
             rustix::process::Signal::XFSZ.as_raw(),
         ))?);
+        // As in Redis, a closed terminal or a log rotator's SIGHUP must not end it without a save.
+        drop(signal(SignalKind::hangup())?);
         Ok(Self([
             signal(SignalKind::interrupt())?,
             signal(SignalKind::terminate())?,

@@ -101,6 +101,14 @@ fn sigint_and_sigterm_stop_it_cleanly_despite_waiting_clients() {
 }
 
 #[test]
+fn sighup_is_ignored() {
+    let server = Server::start();
+    server.signal(Signal::HUP);
+    server.client().check("PING", "PONG");
+    server.stop();
+}
+
+#[test]
 fn without_persistence_nothing_is_written() {
     let setup = Setup::new().flag("metrics-port", 0);
     let server = setup.start();
