@@ -1,4 +1,4 @@
-//! docs/commands.md lists what the command table holds, and what it calls absent is absent.
+//! docs/commands.md is true: its list, what it calls absent, and its differences in scores.
 
 use std::fs;
 
@@ -44,5 +44,19 @@ fn commands_that_the_manual_calls_absent_are_unknown() {
     assert!(names.contains(&"HSET"));
     for name in names {
         client.check(name, "-ERR unknown ...");
+    }
+}
+
+#[test]
+fn scores_are_stored_and_printed_alike_in_small_and_large_sets() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.fill_sorted_set("large", 0..500);
+    for key in ["small", "large"] {
+        client.script(&format!(
+            "ZADD {key} -0 zero 0.1 tenth => 2
+             ZSCORE {key} zero => '0'
+             ZSCAN {key} 0 MATCH tenth COUNT 1000 => ['0' ['tenth' '0.1']]"
+        ));
     }
 }
