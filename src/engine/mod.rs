@@ -15,6 +15,7 @@ mod job;
 mod key_filter;
 mod loan;
 mod order;
+mod prefetch;
 mod published;
 mod route;
 mod runner;

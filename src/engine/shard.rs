@@ -17,6 +17,7 @@ use super::inbox::Message;
 use super::job::{Job, Mode};
 use super::loan::{LentKey, Request, Scope, Share};
 use super::order::{Order, Place};
+use super::prefetch::{WINDOW, prefetch};
 use super::published::Mark;
 use super::{Engine, ShardHandle};
 use crate::command::{Access, Budget};
@@ -205,6 +206,7 @@ impl Shard {
         } else {
             UNITS_PER_TURN
         };
+        self.prefetch_lone_units();
         while allowance > 0 {
             self.sort_grants();
             let job = if let Some(ticket) = self.runnable.pop_front() {
@@ -229,6 +231,19 @@ impl Shard {
             allowance = allowance.saturating_sub(job.units.len());
             self.run_job(job);
         }
+    }
+
+    /// Clients that do not pipeline still have their cache misses overlap with each other's.
+    fn prefetch_lone_units(&self) {
+        let lone = self
+            .backlog
+            .iter()
+            .take(WINDOW)
+            .filter_map(|task| match task {
+                Task::Run(job) if job.units.len() == 1 => Some((&*job.batch, job.units().next()?)),
+                _ => None,
+            });
+        prefetch(lone, &self.partition);
     }
 
     /// Returns the task if it is a job that need not wait.

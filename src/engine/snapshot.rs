@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::batch::{Action, Command, Unit};
+use super::batch::{Action, Unit};
+use super::prefetch::{WINDOW, prefetch};
 use super::published::{self, Hashed, read_together};
 use super::runner::{REPLY_PAUSE_BYTES, Runner};
 use super::{Batch, Engine};
-use crate::command::{Budget, Prefetch, Prefetcher};
+use crate::command::Budget;
 use crate::keyspace::{Entry, Key, Lookup, OwnedKey, UnixMs, now_ms};
 use crate::resp::Reply;
 use crate::telemetry::Lane;
@@ -54,38 +55,6 @@ pub(super) enum Stop {
     Pause,
     /// The first unit is too heavy for this thread, and is to run on these.
     Heavy(Versions),
-}
-
-impl Batch {
-    /// How many commands' cache misses are overlapped.
-    pub(super) const PREFETCH_UNITS: usize = 16;
-
-    /// Starts loading what the first few `units` will read. `entry` finds the key of the nth of them.
-    #[inline]
-    pub(super) fn prefetch<'a, 'u>(
-        &'a self,
-        units: impl Iterator<Item = &'u Unit>,
-        entry: impl Fn(usize, Key<'_>) -> Option<&'a Entry>,
-    ) {
-        let (mut prefetcher, mut last) = (Prefetcher::default(), (0, None));
-        for (position, unit) in units.take(Self::PREFETCH_UNITS).enumerate() {
-            if !matches!(unit.action, Action::Command) {
-                continue;
-            }
-            let Command { spec, args, .. } = self.commands.get(unit.commands.start);
-            if spec.prefetch == Prefetch::Nothing {
-                continue;
-            }
-            let key = &self.keys_of(unit)[0];
-            if last.0 != key.hash {
-                last = (key.hash, entry(position, self.key(key)));
-            }
-            if let Some(entry) = last.1 {
-                prefetcher.expect(spec.prefetch, &entry.value, args);
-            }
-        }
-        prefetcher.finish();
-    }
 }
 
 impl Engine {
@@ -135,15 +104,13 @@ impl Engine {
         let stop = 'reading: loop {
             pins.clear();
             let pin = |unit| Some((unit, self.pin(batch, unit, &mut pins)?));
-            let window: arrayvec::ArrayVec<_, { Batch::PREFETCH_UNITS }> = batch.units[next..]
+            let window: arrayvec::ArrayVec<_, WINDOW> = batch.units[next..]
                 .iter()
-                .take(Batch::PREFETCH_UNITS)
+                .take(WINDOW)
                 .map_while(pin)
                 .collect();
             if window.len() > 1 {
-                batch.prefetch(window.iter().map(|(unit, _)| *unit), |at, _| {
-                    pins[window[at].1.start].value.as_ref()
-                });
+                prefetch(window.iter().map(|&(unit, _)| (batch, unit)), &Pins(&pins));
             }
             for (unit, pinned) in &window {
                 runner.unit_start = runner.reply.len();

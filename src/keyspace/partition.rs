@@ -5,10 +5,11 @@
 
 use std::ops::Range;
 
+use arrayvec::ArrayVec;
 use crossbeam_skiplist::SkipSet;
 
 use super::table::{Row, Table};
-use super::{DATABASES, Db, Entry, Key, Lookup, OwnedKey, Store, UnixMs, Value};
+use super::{DATABASES, Db, Entry, GUESSED_KEYS, Key, Lookup, OwnedKey, Store, UnixMs, Value};
 
 #[derive(Default)]
 struct Timers(Option<Box<SkipSet<Timer>>>);
@@ -173,6 +174,15 @@ impl Lookup for Partition {
     #[inline]
     fn get(&self, key: Key<'_>) -> Option<&Entry> {
         self.database(key.db).table.get(key).map(|row| &row.entry)
+    }
+
+    fn guess(&self, keys: &[Key<'_>]) -> ArrayVec<Option<&Entry>, GUESSED_KEYS> {
+        // Every key's leaf is on its way before the first is searched.
+        let guesses = keys
+            .iter()
+            .map(|&key| self.database(key.db).table.guess(key));
+        let guesses: ArrayVec<_, GUESSED_KEYS> = guesses.collect();
+        guesses.iter().map(|guess| Some(&guess()?.entry)).collect()
     }
 }
 

@@ -1,9 +1,19 @@
 //! Where a command's keys are kept while it runs.
 
+use arrayvec::ArrayVec;
+
 use super::{Database, Db, Entry, Journal, Key, Partition, UnixMs, Value, View, shard_of};
+
+/// How many keys [`Lookup::guess`] takes at once.
+pub const GUESSED_KEYS: usize = 16;
 
 pub trait Lookup {
     fn get(&self, key: Key<'_>) -> Option<&Entry>;
+
+    /// For each key, what is most likely its entry: good for prefetching and nothing else.
+    fn guess(&self, keys: &[Key<'_>]) -> ArrayVec<Option<&Entry>, GUESSED_KEYS> {
+        keys.iter().map(|&key| self.get(key)).collect()
+    }
 
     /// Every shard's keys. Only a command on the whole keyspace is given any.
     fn partitions(&self) -> &[Partition] {

@@ -36,6 +36,15 @@ struct Rows {
 #[derive(Clone, Default)]
 struct RowLeaf(Arc<Rows>);
 
+impl RowLeaf {
+    #[inline]
+    fn first_at_least(&self, order: u64) -> usize {
+        self.0
+            .hashes
+            .partition_point(|&hash| u64::from(hash) < order)
+    }
+}
+
 impl Leaf for RowLeaf {
     const ROOT_LEN: usize = ROWS_PER_LEAF;
 
@@ -62,7 +71,7 @@ impl Leaf for RowLeaf {
     #[inline]
     fn search(&self, (order, name): tree::Key<'_>) -> Result<usize, usize> {
         let Rows { hashes, rows } = &*self.0;
-        let mut index = hashes.partition_point(|&hash| u64::from(hash) < order);
+        let mut index = self.first_at_least(order);
         while hashes
             .get(index)
             .is_some_and(|&hash| u64::from(hash) == order)
@@ -126,6 +135,23 @@ impl Table {
         self.0
             .find(tree_key(key))
             .map(|(leaf, index)| &leaf.0.rows[index])
+    }
+
+    /// Starts loading the key's leaf. The closure then finds the first row of the key's hash,
+    /// and starts loading that.
+    #[inline]
+    pub fn guess<'t>(&'t self, key: Key<'_>) -> impl Fn() -> Option<&'t Row> + use<'t> {
+        let (leaf, order) = (self.0.leaf_for(tree_key(key)), tree_key(key).0);
+        move || {
+            let index = leaf.first_at_least(order);
+            let row = leaf
+                .0
+                .rows
+                .get(index)
+                .filter(|_| leaf.order(index) == order)?;
+            prefetch(row, size_of::<Row>());
+            Some(row)
+        }
     }
 
     #[inline]

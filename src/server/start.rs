@@ -66,6 +66,7 @@ fn exit_on_panic() {
 /// Serves until the process exits. Returns only if it cannot start, or is stopped while loading.
 pub fn serve(config: Config, config_file: Option<PathBuf>) -> Result<(), StartError> {
     exit_on_panic();
+    memory::refuse_huge_pages();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;

@@ -76,6 +76,12 @@ pub fn peak_bytes() -> u64 {
     PEAK_BYTES.load(Relaxed) as u64
 }
 
+/// Huge pages cost a sixth more memory for a million members, and bring no speed that shows.
+pub fn refuse_huge_pages() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
+}
+
 /// Whether use has fallen by at least `bytes` since this last returned true.
 pub fn take_drop_from_high_water(bytes: u64) -> bool {
     let used = USED_BYTES.load(Relaxed);

@@ -18,6 +18,9 @@ pub type Key<'a> = (u64, &'a [u8]);
 /// A leaf splits above this load. Below a quarter of it, it joins a sibling that has room.
 pub const MAX_LEAF_LOAD: usize = 1024;
 
+/// A branch over leaves has fewer entries than this. Those above are few, and likely to be cached.
+const UPPER_TOTAL: usize = 4096;
+
 pub trait Leaf: Clone + Default {
     /// A tree of one leaf stays so up to this many entries, whatever their load.
     const ROOT_LEN: usize;
@@ -114,8 +117,14 @@ impl<L: Leaf> Node<L> {
             Self::Branch(branch) => branch,
         };
         loop {
-            match &branch.children()[choose(branch)] {
-                Self::Branch(child) => branch = child,
+            let index = choose(branch);
+            match &branch.children()[index] {
+                Self::Branch(child) => {
+                    if branch.count(index) < UPPER_TOTAL {
+                        prefetch(child.heap_ptr(), size_of::<Branch<L>>());
+                    }
+                    branch = child;
+                }
                 Self::Leaf(leaf) => {
                     leaf.prefetch();
                     return leaf;
@@ -180,12 +189,9 @@ impl<L: Leaf> Tree<L> {
         }
     }
 
-    /// Goes towards `key` through the upper branches, which are few and so likely to be cached,
-    /// and starts loading the next one.
+    /// Goes towards `key` through the upper branches, and starts loading the next one.
     #[inline]
     pub fn approach(&self, key: Key<'_>) -> Approach<'_, L> {
-        /// A branch over leaves has fewer entries than this.
-        const UPPER_TOTAL: usize = 4096;
         let (mut node, mut total) = (&self.root, self.len());
         while let Node::Branch(branch) = node
             && total >= UPPER_TOTAL

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use super::batch::{Action, Command, Unit};
 use super::blocked::{Answer, AnswerTo};
 use super::job::{Job, Mode, Outcome};
+use super::prefetch::{WINDOW, prefetch};
 use super::runner::{REPLY_PAUSE_BYTES, Runner, TooHeavy};
-use super::{Batch, Blocked, Engine, Watch};
+use super::{Blocked, Engine, Watch};
 use crate::command::{Block, Budget, Error, Flags, Handler, cost};
 use crate::keyspace::{Journal, Key, OwnedKey, Store, UnixMs, View};
 use crate::telemetry::Lane;
@@ -121,8 +122,8 @@ impl<'a> Executor<'a> {
         );
         let mut rest = units;
         loop {
-            if outcome.finished.is_multiple_of(Batch::PREFETCH_UNITS) && job.units.len() > 1 {
-                self.prefetch(batch, rest.clone());
+            if outcome.finished.is_multiple_of(WINDOW) && job.units.len() > 1 {
+                prefetch(rest.clone().map(|unit| (&**batch, unit)), self.store);
             }
             let Some(unit) = rest.next() else {
                 break;
@@ -142,10 +143,6 @@ impl<'a> Executor<'a> {
                 break;
             }
         }
-    }
-
-    fn prefetch<'b>(&self, batch: &'b Batch, units: impl Iterator<Item = &'b Unit>) {
-        batch.prefetch(units, |_, key| self.store.get(key));
     }
 
     #[inline]
