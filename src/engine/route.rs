@@ -221,30 +221,19 @@ impl Engine {
     }
 
     /// Has keys reaped and their waiters served, in their turn.
-    pub(super) fn visit(
-        &self,
-        keys: &[OwnedKey],
-        mode: Mode,
-    ) -> tokio::sync::oneshot::Receiver<Outcome> {
+    pub(super) fn visit(&self, keys: &[OwnedKey], mode: Mode) {
         let batch = Batch::visit(self.shards.len(), keys);
-        let (job, outcome) = Job::new(&batch, 0..1, mode);
+        let (job, _) = Job::new(&batch, 0..1, mode);
         match batch.units[0].home.filter(|_| mode == Mode::Shared) {
             Some(shard) => self.shards[shard].submit(job),
             None => self.borrow_for(job),
         }
-        outcome
     }
 
     /// Serves clients that wait for members to come due, for ever.
     pub async fn ring_alarms(self: Arc<Self>) {
         loop {
-            let key = [self.waiters.next_alarm().await];
-            let (engine, outcome) = (self.clone(), self.visit(&key, Mode::Shared));
-            tokio::spawn(async move {
-                if outcome.await.is_ok_and(|outcome| outcome.finished == 0) {
-                    drop(engine.visit(&key, Mode::Heavy));
-                }
-            });
+            self.visit(&[self.waiters.next_alarm().await], Mode::Shared);
         }
     }
 }

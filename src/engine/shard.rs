@@ -311,7 +311,7 @@ impl Shard {
             let is_busy = self.order.is_busy(key);
             let is_heavy = !is_busy && executor.reap(key, now, &mut budget).is_err();
             if is_heavy {
-                drop(self.engine.visit(std::slice::from_ref(&due), Mode::Heavy));
+                self.engine.visit(std::slice::from_ref(&due), Mode::Heavy);
             }
             self.partition.reset_timer(
                 key,

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::task::Poll;
+use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle, Runtime};
 
@@ -15,6 +16,8 @@ use crate::keyspace::{now_ms, shard_of};
 use crate::resp::{Args, Protocol, Reply, split_words};
 use crate::storage::{Directory, recover};
 use crate::telemetry::Totals;
+
+const PATIENCE: Duration = Duration::from_secs(60);
 
 struct TestCaller(u64);
 
@@ -153,7 +156,9 @@ impl Harness {
         }));
         move || match first {
             Poll::Ready(replies) => replies,
-            Poll::Pending => self.block_on(running),
+            Poll::Pending => self
+                .block_on(async { tokio::time::timeout(PATIENCE, running).await })
+                .expect("a reply"),
         }
     }
 
@@ -355,6 +360,23 @@ fn job_on_several_shards_counts_in_the_queue_wait_of_each() {
         let waits = Totals::of([&harness.engine.stats.lane(shard).queue_wait]);
         assert_eq!(waits.count(), 1);
     }
+}
+
+#[test]
+fn waiter_that_is_put_off_gets_its_first_key_and_needs_no_worker() {
+    let harness = Harness::new(2);
+    let _workers = harness.occupy_workers();
+    let popped = harness.start("BZPOPMIN a d 0");
+    for shard in &harness.engine.shards {
+        harness.block_on(shard.report());
+    }
+    let held = harness.hold_still(shard_of(b"a", 2));
+    let _first = harness.start("ZADD a 1 first; ZADD {a}2 1 x");
+    assert_eq!(harness.send("ZADD d 1 second"), ":1\r\n");
+    let left = harness.start("ZCARD d");
+    drop(held);
+    assert_eq!(left(), ":1\r\n");
+    assert!(popped().contains("first"));
 }
 
 #[test]

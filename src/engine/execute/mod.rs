@@ -130,6 +130,7 @@ impl<'a> Executor<'a> {
             };
             runner.unit_start = runner.reply.len();
             let Ok(blocked) = self.run_unit(&mut runner, unit, &mut outcome.deferred) else {
+                self.pass_on_visit(batch, unit);
                 break;
             };
             outcome.finished += 1;

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use super::{Changes, Executor};
 use crate::command::{Access, Budget};
 use crate::engine::Batch;
+use crate::engine::batch::{Action, Unit};
 use crate::engine::blocked::{Answer, Waiter};
 use crate::engine::job::{Job, Mode};
 use crate::engine::waiting::Next;
@@ -80,10 +81,20 @@ impl Executor<'_> {
                 }
                 Next::Later(waiter) if !self.changes.put_off.contains(&waiter.ticket) => {
                     self.changes.put_off.push(waiter.ticket);
-                    return drop(engine.visit(&waiter.keys, Mode::Heavy));
+                    return engine.visit(&waiter.keys, Mode::Shared);
                 }
                 Next::Later(_) | Next::Nobody => return,
             }
+        }
+    }
+
+    /// Nobody awaits a visit, so one that proves too heavy passes itself on to a worker.
+    #[cold]
+    pub(super) fn pass_on_visit(&self, batch: &Batch, unit: &Unit) {
+        if matches!(unit.action, Action::Visit) {
+            let keys = batch.keys_of(unit).iter();
+            let keys: Vec<_> = keys.map(|key| batch.key(key).owned()).collect();
+            self.engine.visit(&keys, Mode::Heavy);
         }
     }
 
