@@ -80,6 +80,18 @@ fn waiter_on_two_keys_takes_one_member_when_both_fill() {
 }
 
 #[test]
+fn waiter_behind_one_that_another_key_has_served_is_next() {
+    let server = Server::start();
+    let mut first = server.waiter("BZPOPMIN a b 0");
+    let mut second = server.waiter("BZPOPMIN b 0");
+    let mut pusher = server.client();
+    pusher.transaction(&["ZADD a 1 x", "ZADD b 1 y"]);
+    pusher.check("EXISTS a b", "0");
+    first.read().check("['a' 'x' '1']");
+    second.read().check("['b' 'y' '1']");
+}
+
+#[test]
 fn waiter_that_times_out_takes_no_member() {
     let server = Server::start();
     for (protocol, nil) in [(2, "*-1\r\n"), (3, "_\r\n")] {
@@ -217,6 +229,21 @@ fn removal_that_the_log_refuses_does_not_make_a_waiter_miss_its_time() {
         removal.check("-MISCONF ...");
         popped.check(&format!("['q' [['soon' '{due}']]]"));
     }
+}
+
+#[test]
+fn member_that_comes_due_as_many_others_expire_reaches_its_waiter() {
+    let server = Server::start();
+    let (mut client, due) = (server.client(), now_ms() + 700);
+    let scored: String = (0..5000).map(|n| format!(" inf m{n}")).collect();
+    let members = scored.replace(" inf", "");
+    let mut waiter = server.waiter("BZPOPDUE 0 1 q MS");
+    client.transaction(&[
+        format!("ZADD q {due} job {scored}"),
+        format!("ZPEXPIREAT q {due} MEMBERS 5000 {members}"),
+    ]);
+    waiter.read().check(&format!("['q' [['job' '{due}']]]"));
+    client.check("EXISTS q", "0");
 }
 
 #[test]

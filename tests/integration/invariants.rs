@@ -179,6 +179,85 @@ fn acknowledged_write_is_seen_by_every_later_read() {
 }
 
 #[test]
+fn acknowledged_write_is_seen_while_its_shard_has_much_to_publish() {
+    let server = Setup::new().start();
+    let mut writer = server.client();
+    // A reader that has missed waits in the queue, so it takes many to meet every moment.
+    let mut readers: Vec<_> = (0..32).map(|_| server.client()).collect();
+    for elsewhere in ["", "b 0"] {
+        let padding: String = (0..1000).map(|n| format!(" {{a}}{n} 0")).collect();
+        for round in 1..=30 {
+            writer.apply([format!("MSET a {round} {elsewhere} {padding}")]);
+            for reader in &mut readers {
+                reader.send("GET a");
+                // This spreads the reads over the shard's turn. Nothing is awaited.
+                std::thread::sleep(Duration::from_micros(round as u64 * 4));
+            }
+            for reader in &mut readers {
+                assert_eq!(reader.read().number(), round);
+            }
+        }
+    }
+}
+
+#[test]
+fn key_that_is_seldom_read_shows_its_last_write() {
+    let server = Setup::new().start();
+    let (mut client, mut count) = (server.client(), 0);
+    for writes in [1, 1, 100, 1, 100] {
+        (0..writes).for_each(|_| client.apply(["INCR a"]));
+        count += writes;
+        assert_eq!(client.call("GET a").number(), count);
+    }
+}
+
+/// Each long job of `write` adds to `a` and to `twin`, which may be the same key.
+fn check_write_is_seen_after_one_that_followed_it(write: &[&str], twin: &str) {
+    let server = Setup::new().start();
+    let (start, mut writer) = (Instant::now(), server.client());
+    let mut followers: Vec<_> = (0..5).map(|_| server.client()).collect();
+    let count = followers.len();
+    for round in (0..).take_while(|&round| round < 20 || start.elapsed() < RACE) {
+        let [follower, reader] = followers
+            .get_disjoint_mut([round % count, (round + 1) % count])
+            .unwrap();
+        let before = scores(reader, &["b", twin], 1)[0];
+        writer.send_all(&write.repeat(256 / write.len()));
+        follower.send_all(&["ZINCRBY c 1 m", "ZSCORE a m", "ZINCRBY b 1 m"]);
+        while scores(reader, &["b"], 1) == [before] {}
+        let seen = scores(reader, &[twin], 1)[0];
+        let followed = [(); 3].map(|()| follower.read())[1].number();
+        assert!(seen >= followed, "{seen} after {followed}");
+        (0..256).for_each(|_| drop(writer.read()));
+    }
+}
+
+#[test]
+fn write_is_seen_once_a_write_that_followed_it_on_another_shard_is() {
+    check_write_is_seen_after_one_that_followed_it(&["ZINCRBY a 1 m"], "a");
+    let twins = ["ZINCRBY {a}twin 1 m", "ZINCRBY a 1 m"];
+    check_write_is_seen_after_one_that_followed_it(&twins, "{a}twin");
+}
+
+#[test]
+fn read_of_many_keys_sees_one_instant_from_its_first_to_its_last() {
+    let read = format!("MGET a {} {{a}}twin", "c ".repeat(60));
+    race(
+        |_| {},
+        |client, n| {
+            client.apply([format!("MSET a {n} {{a}}twin {n}")]);
+            // Leaves the keys in the open for a moment, so that a read can begin.
+            client.apply(["PING"]);
+        },
+        |client, _| {
+            for reply in client.pipeline(&[&read; 16]) {
+                assert_eq!(reply.items().first(), reply.items().last());
+            }
+        },
+    );
+}
+
+#[test]
 fn flush_empties_all_shards_at_one_instant() {
     race(
         |_| {},
