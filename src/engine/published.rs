@@ -228,6 +228,16 @@ impl<K: Hashed, V> Published<K, V> {
         self.hiders.fetch_sub(1, SeqCst);
     }
 
+    #[cfg(test)]
+    pub fn has_marks(&self) -> bool {
+        let has_mark = |line| {
+            [Mark::Hide, Mark::Change, Mark::Follow]
+                .iter()
+                .any(|&mark| self.marks(line, mark).load(SeqCst) != 0)
+        };
+        self.hiders.load(SeqCst) != 0 || (0..self.lines.len() as u64).any(has_mark)
+    }
+
     /// Publishes a key that a reader has missed, if there is room. Returns whether it did.
     /// Changes to other keys must have been published first.
     pub fn offer(&self, key: &K, value: impl FnOnce() -> V) -> bool {

@@ -380,6 +380,43 @@ fn waiter_that_is_put_off_gets_its_first_key_and_needs_no_worker() {
 }
 
 #[test]
+fn jobs_of_every_kind_in_any_order_leave_no_mark() {
+    const JOBS: &[&str] = &[
+        "ZADD a 1 x",
+        "ZADD d 1 x; ZCARD d",
+        "ZCARD a; ZCARD {a}2",
+        "ZCARD a; ZADD d 2 y; ZREM a x",
+        "MULTI; ZCARD d; ZADD {d}e 1 x",
+        "EXISTS a d; DEL d",
+        "ZUNIONSTORE a 2 a d",
+        "ZUNIONSTORE out 2 large d",
+        "MULTI; ZCARD large; ZINTERSTORE out 2 large large",
+        "BZPOPMIN a d {d}e 0.001; ZCARD a",
+        "BZPOPMIN d {d}e 0.001",
+        "PEXPIRE d 1",
+        "DBSIZE",
+        "MULTI; DBSIZE; DEL a",
+    ];
+    let (harness, mut rng) = (Harness::new(2), fastrand::Rng::with_seed(1));
+    harness.fill("large", 1500);
+    for _ in 0..100 {
+        let held = harness.hold_still(rng.usize(..2));
+        let jobs = [(); 6].map(|()| harness.start(rng.choice(JOBS).unwrap()));
+        drop(held);
+        jobs.into_iter().for_each(|replies| drop(replies()));
+    }
+    // This comes after any visit that is still under way.
+    harness.send("FLUSHALL");
+    for shard in &harness.engine.shards {
+        harness.block_on(shard.report());
+        assert!(!shard.versions.has_marks());
+        assert_eq!(shard.gauges.held_keys.get(), 0);
+    }
+    assert_eq!(harness.engine.heavy_keys.count(), 0);
+    assert_eq!(harness.engine.spanning_waits.load(Relaxed), 0);
+}
+
+#[test]
 fn job_that_is_behind_in_the_same_queue_does_not_delay_a_waiter() {
     let harness = Harness::new(1);
     let popped = harness.start("BZPOPMIN urgent q 0");

@@ -92,6 +92,13 @@ fn stress(setup: &Setup) {
     ] {
         server.await_metric(series, 0);
     }
+    // No key is left hidden: once published, they are all read without the queue.
+    let read = "EXISTS t0 t1 t2 t3 t4 t5 q0 q1 q2 q3 q4 q5 out heavy large1 large2 never n";
+    client.check(read, "0");
+    let queued = || server.metric("reads_total{path=\"queue\"}");
+    let before = queued();
+    client.check(read, "0");
+    assert_eq!(queued(), before);
 }
 
 #[test]

@@ -62,6 +62,7 @@ fn read_beside<T>(places: [Place; 2], commit: Commit, read: impl FnOnce(&[Place;
     writer.join().unwrap();
     for (shard, key) in &places {
         assert_eq!(shard.read(*key), Some(1), "left stale or hidden");
+        assert!(!shard.0.has_marks());
     }
     seen
 }
