@@ -160,7 +160,8 @@ impl Saver {
         loop {
             if let Ok(work) = queue.recv_timeout(TICK) {
                 work(self);
-            } else if Instant::now() >= next_try && self.do_what_is_due().is_err() {
+            }
+            if Instant::now() >= next_try && self.do_what_is_due().is_err() {
                 next_try = Instant::now() + RETRY_AFTER;
             }
             memory::report();
@@ -224,11 +225,12 @@ impl Saver {
         result
     }
 
-    /// Takes a snapshot now, and returns the result of writing it, to be awaited or not.
-    pub async fn save(&self) -> Result<oneshot::Receiver<io::Result<()>>, Busy> {
+    /// Takes a snapshot, before any command that comes after this call, and returns the result of
+    /// writing it, to be awaited or not.
+    pub fn save(&self) -> Result<oneshot::Receiver<io::Result<()>>, Busy> {
         self.saves.begin()?;
-        let snapshot = self.take_snapshot().await.map_err(stopped);
-        Ok(self.enqueue(|saver| saver.write_dump(snapshot)))
+        let snapshot = self.take_snapshot();
+        Ok(self.enqueue(|saver| saver.write_dump(snapshot.blocking_recv().map_err(stopped))))
     }
 
     pub fn start_compaction(&self) -> Result<(), Busy> {
@@ -277,23 +279,17 @@ impl Saver {
         let failure = self.enqueue(move |saver| {
             let own = saver.clone();
             let finish = move |all: &mut Partitions| {
-                let synced = own.engine.log.get().map(Log::sync);
-                let snapshot = || {
-                    Ok(Snapshot {
+                let secured = own.engine.log.get().map(|log| log.secure(&all.shards));
+                let saved = saves.then(|| {
+                    own.write_dump(Ok(Snapshot {
                         partitions: versions(all),
                         changes: own.changes(),
                         taken_at: now_ms(),
-                    })
-                };
-                let saved = saves
-                    .then(snapshot)
-                    .map(|snapshot| own.write_dump(snapshot));
-                match (synced, saved) {
-                    (None | Some(Err(_)), Some(Err(error))) | (Some(Err(error)), None)
-                        if !is_forced =>
-                    {
-                        error
-                    }
+                    }))
+                });
+                // The next start loads the log if there is one, so a dump cannot make up for it.
+                match secured.or(saved) {
+                    Some(Err(error)) if !is_forced => error,
                     _ => {
                         exit();
                         io::Error::other("the server did not stop")

@@ -34,6 +34,9 @@ const REMOVE: u8 = 11;
 const DEADLINE: u8 = 12;
 const FLUSH: u8 = 13;
 
+/// A member's deadline is kept as a score, which holds no later time exactly.
+const MAX_MEMBER_DEADLINE: UnixMs = 1 << f64::MANTISSA_DIGITS;
+
 #[derive(Default)]
 pub(super) struct Effects(pub Vec<u8>);
 
@@ -141,13 +144,18 @@ impl<'a> Decoder<'a> {
         Err(MalformedEffect)
     }
 
-    fn time(&mut self) -> Decoded<Option<UnixMs>> {
-        let at = self.number()?;
-        if i64::try_from(at).is_ok() {
-            Ok((at != 0).then_some(at))
-        } else {
-            Err(MalformedEffect)
+    fn time(&mut self, latest: UnixMs) -> Decoded<Option<UnixMs>> {
+        match self.number()? {
+            0 => Ok(None),
+            at if at <= latest => Ok(Some(at)),
+            _ => Err(MalformedEffect),
         }
+    }
+
+    /// The next effect's code, if that is about a member.
+    fn member_code(&mut self) -> Option<u8> {
+        let is_for_member = matches!(self.0.first(), Some(ADD..=DEADLINE));
+        is_for_member.then(|| self.byte().ok())?
     }
 
     fn bytes(&mut self) -> Decoded<&'a [u8]> {
@@ -214,7 +222,7 @@ fn apply(view: &mut View<'_>, name: &[u8], code: u8, input: &mut Decoder<'_>) ->
             view.put(name, Value::SortedSet(set.ok_or(MalformedEffect)?), None);
         }
         COPY => view.copy(Key::new(input.db()?, input.bytes()?), name),
-        EXPIRE => view.set_expiry(name, input.time()?),
+        EXPIRE => view.set_expiry(name, input.time(i64::MAX as UnixMs)?),
         _ => {
             let kind = match code {
                 ADD => Kind::Set,
@@ -225,7 +233,14 @@ fn apply(view: &mut View<'_>, name: &[u8], code: u8, input: &mut Decoder<'_>) ->
                 }
                 _ => Kind::SortedSet,
             };
-            view.edit(kind, name, |editor| apply_to_member(editor, code, input))?;
+            // One edit, as when it was logged: a set that is empty only midway keeps its key.
+            view.edit(kind, name, |editor| {
+                apply_to_member(editor, code, input)?;
+                while let Some(code) = input.member_code() {
+                    apply_to_member(editor, code, input)?;
+                }
+                Decoded::Ok(())
+            })?;
         }
     }
     Ok(())
@@ -240,6 +255,7 @@ fn apply_to_member(
     match code {
         ADD => {
             let member = input.bytes()?;
+            editor.set()?;
             editor.add(member);
             editor.set_deadline(member, None);
         }
@@ -251,7 +267,7 @@ fn apply_to_member(
             }
         }
         REMOVE => _ = editor.remove(input.bytes()?),
-        DEADLINE => editor.set_deadline(input.bytes()?, input.time()?),
+        DEADLINE => editor.set_deadline(input.bytes()?, input.time(MAX_MEMBER_DEADLINE)?),
         _ => return Err(MalformedEffect),
     }
     Ok(())
@@ -270,7 +286,7 @@ pub fn decode_deadlines(value: &mut Value, encoded: &[u8]) -> Result<(), Malform
     while !input.0.is_empty() {
         let member = input.bytes()?;
         value.score(member).ok_or(MalformedEffect)?;
-        value.set_deadline(member, input.time()?);
+        value.set_deadline(member, input.time(MAX_MEMBER_DEADLINE)?);
     }
     Ok(())
 }

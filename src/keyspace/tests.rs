@@ -1,1 +1,273 @@
+//! Seeded random changes, which the journal must be able to take back and to replay.
 
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+use super::*;
+use crate::collections::{Score, Set, SortedSet};
+
+const NAMES: [&str; 4] = ["a", "b", "", "a name too long to be kept inline"];
+const START: UnixMs = 1000;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Content {
+    kind: Kind,
+    expires_at: Option<UnixMs>,
+    members: BTreeMap<String, Score>,
+    deadlines: BTreeMap<String, Score>,
+}
+
+pub type Contents = BTreeMap<(Db, String), Content>;
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8(bytes.to_vec()).unwrap()
+}
+
+fn listed(members: impl Iterator<Item = (impl AsRef<[u8]>, Score)>) -> BTreeMap<String, Score> {
+    members
+        .map(|(name, score)| (text(name.as_ref()), score))
+        .collect()
+}
+
+/// Everything in the keyspace, expired or not, whatever its shard count.
+pub fn contents(partitions: &Partitions) -> Contents {
+    let describe = |entry: &Entry| Content {
+        kind: entry.value.kind(),
+        expires_at: entry.expires_at(),
+        members: match entry.value.plain() {
+            Value::Set(set) => listed(set.iter().map(|member| (member, Score::default()))),
+            Value::SortedSet(set) => listed(set.iter()),
+            string => listed([(string.as_string().unwrap(), Score::default())].into_iter()),
+        },
+        deadlines: listed(
+            entry
+                .value
+                .deadlines()
+                .into_iter()
+                .flat_map(SortedSet::iter),
+        ),
+    };
+    let mut contents = Contents::new();
+    for partition in &partitions.shards {
+        for db in 0..DATABASES as Db {
+            let keys = partition.database(db).iter();
+            contents.extend(keys.map(|(name, entry)| ((db, text(name)), describe(entry))));
+        }
+    }
+    contents
+}
+
+/// A keyspace that changes at random while its clock runs.
+pub struct Churn {
+    pub partitions: Partitions,
+    pub journal: Journal,
+    pub now: UnixMs,
+    rng: Rng,
+    /// How many different members there are. Hundreds make the sets large.
+    members: usize,
+}
+
+impl Churn {
+    pub fn new(seed: u64, members: usize) -> Self {
+        let mut journal = Journal::default();
+        (journal.is_logged, journal.is_undoable) = (true, true);
+        Self {
+            partitions: Partitions::new(3),
+            journal,
+            now: START,
+            rng: Rng::with_seed(seed),
+            members,
+        }
+    }
+
+    /// Does what one command might, after reaping its keys as the engine does.
+    pub fn step(&mut self) {
+        let (rng, members) = (&mut self.rng, self.members);
+        self.now += rng.u64(..3);
+        let [name, other] = [(); 2].map(|()| rng.choice(NAMES).unwrap().as_bytes());
+        let mut view = View {
+            store: &mut self.partitions,
+            journal: &mut self.journal,
+            db: 15 * rng.u8(..2),
+            now: self.now,
+        };
+        view.reap(name);
+        view.select(0).reap(other);
+        let deadline = rng.bool().then(|| self.now + rng.u64(1..80));
+        match rng.usize(..40) {
+            0 => view.flush(),
+            1 => _ = view.remove(name),
+            2..6 => view.put(name, random_value(rng, members), deadline),
+            6..9 => view.copy(Key::new(0, other), name),
+            9..13 => view.set_expiry(name, deadline),
+            _ => {
+                let kind = rng.choice([Kind::Set, Kind::SortedSet]).unwrap();
+                let edits = rng.usize(1..=members);
+                let _ = view.edit(kind, name, |editor| {
+                    (0..edits).for_each(|_| edit_at_random(editor, rng, members, self.now));
+                    Ok::<_, WrongType>(())
+                });
+            }
+        }
+    }
+
+    pub fn run(&mut self, steps: usize) {
+        (0..steps).for_each(|_| self.step());
+    }
+
+    /// Makes the changes final, and returns their effects.
+    pub fn commit(&mut self) -> Vec<u8> {
+        let effects = self.journal.effects().to_vec();
+        self.journal.clear(drop);
+        effects
+    }
+}
+
+fn member(id: usize) -> String {
+    "m".repeat(if id == 50 { 200 } else { 1 }) + &id.to_string()
+}
+
+fn random_score(rng: &mut Rng) -> Score {
+    let scores = [f64::NEG_INFINITY, -1.5, 0.0, rng.f64(), f64::INFINITY];
+    Score::or_zero(rng.choice(scores).unwrap())
+}
+
+fn random_value(rng: &mut Rng, members: usize) -> Value {
+    let names: Vec<_> = (0..rng.usize(..=members)).map(member).collect();
+    let members = names.iter().map(String::as_bytes);
+    match rng.usize(..3) {
+        0 => Value::String(names.concat().as_bytes().into()),
+        1 => Value::Set(Set::from_distinct(members).unwrap()),
+        _ => {
+            let scored = members.map(|member| (member, random_score(rng)));
+            Value::SortedSet(SortedSet::from_distinct(scored).unwrap())
+        }
+    }
+}
+
+fn edit_at_random(editor: &mut Editor<'_>, rng: &mut Rng, members: usize, now: UnixMs) {
+    let member = member(rng.usize(..members));
+    let member = member.as_bytes();
+    match (rng.usize(..10), editor.sorted_set()) {
+        (0 | 1, _) => _ = editor.remove(member),
+        (2 | 3, _) => editor.set_deadline(member, Some(now + rng.u64(1..40))),
+        (4, _) => editor.set_deadline(member, None),
+        (5, Ok(set)) => {
+            let start = rng.usize(..=set.len());
+            editor.remove_ranks(start..set.len().min(start + rng.usize(..3)));
+        }
+        (_, Ok(set)) => editor.put(member, set.locate(member), random_score(rng)),
+        (_, Err(WrongType)) => _ = editor.add(member),
+    }
+}
+
+/// Many histories of tiny sets, which often empty, and a few of large ones.
+fn churns() -> impl Iterator<Item = Churn> {
+    let sizes = [2; 30].into_iter().chain([6; 20]).chain([400; 2]);
+    sizes.zip(0..).map(|(size, seed)| Churn::new(seed, size))
+}
+
+#[test]
+fn rolling_back_restores_the_keys_and_the_effects() {
+    for mut churn in churns() {
+        for _ in 0..12 {
+            let committed = contents(&churn.partitions);
+            churn.run(3);
+            let (midway, effects) = (
+                contents(&churn.partitions),
+                churn.journal.effects().to_vec(),
+            );
+            let savepoint = churn.journal.savepoint();
+            churn.run(5);
+
+            churn.journal.roll_back(&mut churn.partitions, savepoint);
+            assert_eq!(contents(&churn.partitions), midway);
+            assert_eq!(churn.journal.effects(), effects);
+            churn.journal.roll_back_all(&mut churn.partitions);
+            assert_eq!(contents(&churn.partitions), committed);
+            assert_eq!(
+                (churn.journal.effects(), churn.journal.changes()),
+                (&[][..], 0)
+            );
+            churn.run(8);
+            churn.commit();
+        }
+    }
+}
+
+#[test]
+fn deadlines_that_a_rollback_restores_still_fire() {
+    for mut churn in churns() {
+        churn.run(40);
+        churn.commit();
+        churn.run(20);
+        churn.journal.roll_back_all(&mut churn.partitions);
+        churn.partitions.reap_all(churn.now + 1000);
+        for content in contents(&churn.partitions).values() {
+            assert_eq!((content.expires_at, content.deadlines.len()), (None, 0));
+        }
+    }
+}
+
+#[test]
+fn replay_on_another_shard_count_comes_to_the_same_keys() {
+    for mut churn in churns() {
+        let mut log = Vec::new();
+        for _ in 0..6 {
+            churn.run(25);
+            log.push(churn.commit());
+            let mut replayed = Partitions::new(2);
+            for record in &log {
+                replay(&mut replayed, record).unwrap();
+            }
+            replayed.reap_all(churn.now);
+            churn.partitions.reap_all(churn.now);
+            assert_eq!(contents(&replayed), contents(&churn.partitions));
+        }
+    }
+}
+
+#[test]
+fn changes_leave_an_earlier_version_alone() {
+    for mut churn in churns() {
+        churn.run(30);
+        let mut version = Partitions::new(1);
+        version.shards = churn
+            .partitions
+            .shards
+            .iter()
+            .map(Partition::snapshot)
+            .collect();
+        let before = contents(&version);
+        churn.run(30);
+        assert_eq!(contents(&version), before);
+    }
+}
+
+#[test]
+fn effects_that_make_no_sense_are_refused() {
+    let key = |effects: &[u8]| [&[1, 0, 1, b'k'], effects].concat();
+    let huge = [0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f];
+    for (what, effects) in [
+        ("no key", vec![2]),
+        ("unknown code", key(&[14])),
+        ("database 16", vec![13, 16]),
+        ("huge string", key(&[&[3], &huge[..]].concat())),
+        ("huge set", key(&[&[4], &huge[..], &[1, b'a']].concat())),
+        ("repeated member", key(&[4, 2, 1, b'a', 1, b'a'])),
+        ("NaN", key(&[&[9, 0][..], &f64::NAN.to_le_bytes()].concat())),
+        ("member of a string", key(&[3, 0, 8, 0])),
+        (
+            "member without a score",
+            key(&[&[9, 0][..], &[0; 8], &[8, 0]].concat()),
+        ),
+        (
+            "inexact deadline",
+            key(&[&[8, 0, 12, 0], &huge[..]].concat()),
+        ),
+    ] {
+        let result = replay(&mut Partitions::new(1), &effects);
+        assert_eq!(result, Err(MalformedEffect), "{what}");
+    }
+}

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::directory::LogDirectory;
 use super::dump::{Lineage, write_dump};
 use super::error::At;
-use super::recover::{Found, find_log, load_dump, load_log, open_segment};
+use super::recover::{Found, dump_outranks, find_log, load_dump, load_log, open_segment};
 use super::segment::Next;
 use super::{Directory, Error};
 use crate::config::Config;
@@ -19,26 +19,36 @@ enum Subject {
     Log(LogDirectory),
 }
 
+fn is_segment(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == "log")
+}
+
 impl Subject {
-    /// The log comes last, as the one that a start would load and so the one to salvage.
+    /// The last is the one that a start would load, and so the one to salvage.
     fn all_in(path: &Path, dump_name: &str) -> Vec<Self> {
         if !path.is_dir() {
-            let is_segment = path.extension().is_some_and(|extension| extension == "log");
-            return vec![if is_segment {
+            return vec![if is_segment(path) {
                 Self::Segment(path.into())
             } else {
                 Self::Dump(path.into())
             }];
         }
-        let Directory { dump, log, .. } = Directory::unlocked(path, dump_name);
-        let logs = [log, LogDirectory(path.into())]
-            .into_iter()
-            .filter(|log| !matches!(log.extent(), Ok(None)));
-        dump.exists()
-            .then_some(Self::Dump(dump))
-            .into_iter()
-            .chain(logs.map(Self::Log))
-            .collect()
+        let directory = Directory::unlocked(path, dump_name);
+        let is_dump_newer = find_log(&directory.log)
+            .ok()
+            .flatten()
+            .is_some_and(|found| dump_outranks(&directory, found).unwrap_or(false));
+        let Directory { dump, log, .. } = directory;
+        let log_in =
+            |log: LogDirectory| (!matches!(log.extent(), Ok(None))).then_some(Self::Log(log));
+        let dump = dump.exists().then_some(Self::Dump(dump));
+        let mut subjects: Vec<_> = dump.into_iter().chain(log_in(log)).collect();
+        if subjects.is_empty() {
+            subjects.extend(log_in(LogDirectory(path.into())));
+        } else if is_dump_newer {
+            subjects.reverse();
+        }
+        subjects
     }
 
     /// Loads as much as is intact into `partitions`, and describes it if that is everything.
@@ -130,10 +140,12 @@ pub fn check(
         return Ok(false);
     }
     let (mut is_sound, mut partitions) = (true, Partitions::new(1));
+    let mut is_unverified = false;
     for subject in &subjects {
         partitions = Partitions::new(1);
         let report = subject.verify(&mut partitions);
         is_sound &= report.is_ok();
+        is_unverified = matches!(&report, Err(Error::Damaged { path, .. }) if !is_segment(path) && path.exists());
         say(report.unwrap_or_else(|error| error.to_string()));
     }
     let Some(target) = salvage else {
@@ -155,8 +167,14 @@ pub fn check(
     fs::create_dir_all(target).at(target)?;
     write_dump(&dump, &partitions.shards, Lineage::default(), None).at(&dump)?;
     say(format!(
-        "Salvaged {} keys, all that came before any damage, into {dump:?}. Start with --dir {target:?}",
+        "Salvaged {} keys into {dump:?}. Start with --dir {target:?}",
         key_count(&partitions)
     ));
+    if is_unverified {
+        say(
+            "An RDB file has one checksum, at its end, so the damage may be in a salvaged key"
+                .into(),
+        );
+    }
     Ok(true)
 }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::Error;
 use super::error::At;
+use super::segment::HEADER_BYTES;
 
 const LOG_DIRECTORY: &str = "zshard-log";
 const SEGMENT_SUFFIX: &str = ".log";
@@ -68,16 +69,20 @@ fn remove_temporaries(directory: &Path) {
     }
 }
 
-pub(super) fn temporary_for(path: &Path) -> PathBuf {
+fn temporary_for(path: &Path) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(format!(".{}{TEMPORARY_SUFFIX}", std::process::id()));
     name.into()
 }
 
-/// Renames, and makes the new name last.
-pub(super) fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
+/// Makes the names in a directory last.
+pub(super) fn sync_names(directory: &Path) -> io::Result<()> {
+    File::open(directory)?.sync_all()
+}
+
+fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
     fs::rename(from, to)?;
-    File::open(to.parent().unwrap_or(Path::new(".")))?.sync_all()
+    sync_names(to.parent().unwrap_or(Path::new(".")))
 }
 
 /// Writes a file under a temporary name, syncs it, and renames it: it is whole or it is not there.
@@ -132,9 +137,15 @@ impl LogDirectory {
         };
         match (newest(BASE_SUFFIX)?, newest(SEGMENT_SUFFIX)?) {
             (None, None) => Ok(None),
+            // A new log's base comes last, so this one was never finished.
+            (None, Some(1)) if self.has_no_records(1) => Ok(None),
             (None, Some(last)) => Err(Error::damaged(&self.base(last), 0, "the file is missing")),
             (Some(base), last) => Ok(Some((base, last.unwrap_or(base).max(base)))),
         }
+    }
+
+    pub(super) fn has_no_records(&self, generation: u64) -> bool {
+        fs::metadata(self.segment(generation)).is_ok_and(|file| file.len() == HEADER_BYTES as u64)
     }
 
     pub fn remove_before(&self, generation: u64) -> io::Result<()> {
@@ -158,6 +169,8 @@ impl LogDirectory {
     /// Removes the whole log in one step.
     pub fn remove(&self) -> io::Result<()> {
         let temporary = temporary_for(&self.0);
+        // A process that crashed here may have had our id.
+        let _ = fs::remove_dir_all(&temporary);
         rename_durably(&self.0, &temporary)?;
         fs::remove_dir_all(temporary)
     }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
 use super::directory::write_atomically;
@@ -74,7 +74,16 @@ pub(super) fn fingerprint(path: &Path) -> io::Result<u64> {
         file.seek(SeekFrom::End(-8))?;
         file.read_exact(&mut checksum)?;
     }
-    Ok(u64::from_le_bytes(checksum) ^ len)
+    if checksum != [0; 8] {
+        return Ok(u64::from_le_bytes(checksum) ^ len);
+    }
+    // Redis leaves the checksum out under `rdbchecksum no`.
+    file.rewind()?;
+    let (mut hasher, mut buffer) = (crc32fast::Hasher::new(), vec![0; 1 << 16]);
+    while let count @ 1.. = file.read(&mut buffer)? {
+        hasher.update(&buffer[..count]);
+    }
+    Ok(u64::from(hasher.finalize()) << 32 ^ len)
 }
 
 impl Directory {
@@ -97,41 +106,46 @@ impl Directory {
     }
 }
 
-/// Leaves out what has expired by `now`. A base gives none, as later records may still revive it.
 pub(super) fn write_dump(
     path: &Path,
+    partitions: &[Partition],
+    lineage: Lineage,
+    now: Option<UnixMs>,
+) -> io::Result<()> {
+    write_atomically(path, |file| encode_dump(file, partitions, lineage, now)).map(drop)
+}
+
+/// Leaves out what has expired by `now`. A base gives none, as later records may still revive it.
+pub fn encode_dump(
+    out: impl Write,
     partitions: &[Partition],
     mut lineage: Lineage,
     now: Option<UnixMs>,
 ) -> io::Result<()> {
-    let write = |file: &mut File| {
-        let mut writer = Writer::new(file)?;
-        writer.aux(b"zshard-version", env!("CARGO_PKG_VERSION").as_bytes())?;
-        writer.aux(b"ctime", (now_ms() / 1000).to_string().as_bytes())?;
-        for (name, value) in lineage.fields() {
-            value.map_or(Ok(()), |value| {
-                writer.aux(name, value.to_string().as_bytes())
-            })?;
+    let mut writer = Writer::new(out)?;
+    writer.aux(b"zshard-version", env!("CARGO_PKG_VERSION").as_bytes())?;
+    writer.aux(b"ctime", (now_ms() / 1000).to_string().as_bytes())?;
+    for (name, value) in lineage.fields() {
+        value.map_or(Ok(()), |value| {
+            writer.aux(name, value.to_string().as_bytes())
+        })?;
+    }
+    for db in 0..DATABASES as Db {
+        let mut entries = partitions
+            .iter()
+            .flat_map(|partition| partition.database(db).iter())
+            .peekable();
+        if entries.peek().is_some() {
+            writer.select_db(db.into())?;
         }
-        for db in 0..DATABASES as Db {
-            let mut entries = partitions
-                .iter()
-                .flat_map(|partition| partition.database(db).iter())
-                .peekable();
-            if entries.peek().is_some() {
-                writer.select_db(db.into())?;
-            }
-            entries.try_for_each(|(name, entry)| {
-                write_key(&mut writer, name, entry, now.unwrap_or(0))
-            })?;
-        }
-        writer.finish().map(drop)
-    };
-    write_atomically(path, write).map(drop)
+        entries
+            .try_for_each(|(name, entry)| write_key(&mut writer, name, entry, now.unwrap_or(0)))?;
+    }
+    writer.finish().map(drop)
 }
 
 fn write_key(
-    writer: &mut Writer<&mut File>,
+    writer: &mut Writer<impl Write>,
     name: &[u8],
     entry: &Entry,
     now: UnixMs,

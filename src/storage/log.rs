@@ -87,7 +87,7 @@ pub struct Cut {
     next_sequence: u64,
 }
 
-struct Queued {
+pub(super) struct Queued {
     effects: Vec<u8>,
     checksum: u32,
     result: OnceLock<Result<(), String>>,
@@ -104,9 +104,12 @@ pub struct LogStats {
 pub struct Log {
     directory: LogDirectory,
     identity: Identity,
+    /// Held through each sync, and taken before `tail`. A sync that is still under way proves
+    /// nothing, and of two at once only one would be told of a failure.
+    syncing: Mutex<()>,
     pub(super) tail: Mutex<Tail>,
     /// Records that wait for one sync together.
-    group: Mutex<Vec<Arc<Queued>>>,
+    pub(super) group: Mutex<Vec<Arc<Queued>>>,
     is_failing: AtomicBool,
     pub stats: LogStats,
 }
@@ -132,6 +135,7 @@ impl Log {
         let log = Self {
             directory,
             identity,
+            syncing: Mutex::default(),
             tail: Mutex::new(tail),
             group: Mutex::default(),
             is_failing: AtomicBool::new(false),
@@ -189,10 +193,11 @@ impl Log {
             result: OnceLock::new(),
         });
         self.group.lock().push(queued.clone());
-        let mut tail = self.tail.lock();
+        let _syncing = self.syncing.lock();
         if let Some(result) = queued.result.get() {
             return result.clone();
         }
+        let mut tail = self.tail.lock();
         let group = std::mem::take(&mut *self.group.lock());
         let result = self.all_or_nothing(&mut tail, |tail| {
             group
@@ -256,19 +261,29 @@ impl Log {
         result
     }
 
-    /// Syncs what has been appended, while appends go on.
+    /// Syncs what has been appended, while appends go on. After a failure, it fails until the
+    /// next compaction.
     pub fn sync(&self) -> io::Result<()> {
-        let file = {
+        let _syncing = self.syncing.lock();
+        let unsynced = {
             let mut tail = self.tail.lock();
-            if std::mem::replace(&mut tail.is_synced, true) {
-                return Ok(());
-            }
-            tail.segment.file.clone()
+            (!std::mem::replace(&mut tail.is_synced, true)).then(|| tail.segment.file.clone())
         };
-        self.timed_sync(&*file).inspect_err(|error| {
-            let mut tail = self.tail.lock();
+        let result = unsynced.map_or(Ok(()), |file| self.timed_sync(&*file));
+        let mut tail = self.tail.lock();
+        if let Err(error) = result {
             tail.broken = Some(error.to_string());
-            self.note_failure(error);
+            self.note_failure(&error);
+        }
+        let broken = tail.broken.clone();
+        broken.map_or(Ok(()), |reason| Err(io::Error::other(reason)))
+    }
+
+    /// Puts everything on disk: by a sync, or else by a whole compaction. No command may run.
+    pub fn secure(&self, partitions: &[Partition]) -> io::Result<()> {
+        self.sync().or_else(|_| {
+            let cut = self.switch_to(self.prepare_segment()?);
+            self.write_base(cut, partitions)
         })
     }
 
@@ -337,7 +352,7 @@ impl Tail {
             file.write_at(effects, *len_bytes + RECORD_HEADER_BYTES as u64)?;
         }
         *len_bytes += (RECORD_HEADER_BYTES + effects.len()) as u64;
-        self.next_sequence += 1;
+        self.next_sequence = self.next_sequence.wrapping_add(1);
         Ok(())
     }
 }

@@ -16,8 +16,8 @@ mod tests;
 
 pub use check::check;
 pub use directory::Directory;
-pub use dump::{Lineage, read_dump};
+pub use dump::{Lineage, encode_dump, read_dump};
 pub use error::Error;
 pub use log::Log;
 pub use recover::{Recovered, recover};
-pub use segment::{HEADER_BYTES, SegmentReader};
+pub use segment::{HEADER_BYTES, Next, RECORD_HEADER_BYTES, SegmentReader};

@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::directory::{LogDirectory, rename_durably, temporary_for, write_atomically};
+use super::directory::{LogDirectory, sync_names, write_atomically};
 use super::dump::{DumpSummary, Lineage, fingerprint, read_dump, write_dump};
 use super::error::At;
 use super::log::Segment;
 use super::progress::Progress;
-use super::segment::{HEADER_BYTES, Identity, Next, SegmentReader};
+use super::segment::{Identity, Next, SegmentReader};
 use super::{Directory, Error, Log};
 use crate::config::Config;
 use crate::keyspace::{Partitions, now_ms, replay};
@@ -130,8 +130,17 @@ fn modified(path: &Path) -> Option<SystemTime> {
         .ok()
 }
 
+fn files_in(directory: &Path) -> impl Iterator<Item = PathBuf> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    entries.map(|entry| entry.path())
+}
+
+fn last_written(log: &LogDirectory) -> Option<SystemTime> {
+    files_in(&log.0).filter_map(|path| modified(&path)).max()
+}
+
 /// Whether the dump is to be loaded though there is a log.
-fn dump_outranks(directory: &Directory, found: Found) -> Result<bool, Error> {
+pub(super) fn dump_outranks(directory: &Directory, found: Found) -> Result<bool, Error> {
     let Directory { dump, log, .. } = directory;
     if !dump.exists() {
         return Ok(false);
@@ -143,16 +152,10 @@ fn dump_outranks(directory: &Directory, found: Found) -> Result<bool, Error> {
     if lineage.made_from_log == id || fingerprint(dump).at(dump)? == found.identity.origin {
         return Ok(false);
     }
-    let last = log.segment(found.last);
-    let has_records = fs::metadata(&last).at(&last)?.len() > HEADER_BYTES as u64;
-    if found.identity.origin == 0 && found.last == 1 && !has_records {
+    if found.identity.origin == 0 && found.last == 1 && log.has_no_records(1) {
         return Ok(true);
     }
-    if modified(dump)
-        > (found.first..=found.last)
-            .filter_map(|generation| modified(&log.segment(generation)))
-            .max()
-    {
+    if modified(dump) > last_written(log) {
         return Err(Error::ForeignDump {
             dump: dump.clone(),
             log: log.0.clone(),
@@ -165,27 +168,24 @@ fn dump_outranks(directory: &Directory, found: Found) -> Result<bool, Error> {
     Ok(false)
 }
 
-/// In a directory that Redis left, its append-only files may hold more than its dump.
+/// In a directory that Redis left, its append-only files may hold more than anything we read.
 fn refuse_newer_redis_log(directory: &Directory) -> Result<(), Error> {
-    let parts = fs::read_dir(directory.path.join("appendonlydir"))
-        .into_iter()
-        .flatten()
-        .flatten();
-    let mut files = parts
-        .map(|entry| entry.path())
-        .chain([directory.path.join("appendonly.aof")]);
+    let ours = modified(&directory.dump).max(last_written(&directory.log));
     let is_newer = |path: &PathBuf| {
-        let has_data = fs::metadata(path).is_ok_and(|metadata| metadata.len() > 0);
-        has_data
-            && path.extension().is_some_and(|extension| extension == "aof")
-            && modified(path) > modified(&directory.dump)
+        // Just after a rewrite, all of the data is in the base, which is an RDB file.
+        let is_log = |extension| extension == "aof" || extension == "rdb";
+        path.extension().is_some_and(is_log)
+            && fs::metadata(path).is_ok_and(|metadata| metadata.len() > 0)
+            && modified(path) > ours
     };
-    files
+    files_in(&directory.path.join("appendonlydir"))
+        .chain([directory.path.join("appendonly.aof")])
         .find(is_newer)
         .map_or(Ok(()), |path| Err(Error::RedisLog(path)))
 }
 
 pub fn recover(directory: &Directory, config: &Config) -> Result<Recovered, Error> {
+    refuse_newer_redis_log(directory)?;
     let mut partitions = Partitions::new(config.shards);
     let found = find_log(&directory.log)?;
     let log = match found {
@@ -199,7 +199,6 @@ pub fn recover(directory: &Directory, config: &Config) -> Result<Recovered, Erro
             reopen_log(&directory.log, found, replayed, config.appendonly)?
         }
         _ => {
-            refuse_newer_redis_log(directory)?;
             let is_whole =
                 directory.dump.exists() && import_dump(directory, config, &mut partitions)?;
             let log = config
@@ -273,16 +272,20 @@ fn reopen_log(
 ) -> Result<Option<Log>, Error> {
     let open = |path: &Path| File::options().write(true).open(path);
     if let Some((path, offset)) = &replayed.torn {
-        tracing::warn!("Cut off a torn tail, an unfinished write, at offset {offset} of {path:?}");
-        if is_wanted {
-            open(path)
-                .and_then(|file| file.set_len(*offset).and(file.sync_all()))
-                .at(path)?;
-        }
+        let fate = if is_wanted { "Cutting off" } else { "Ignoring" };
+        tracing::warn!("{fate} a torn tail, an unfinished write, at offset {offset} of {path:?}");
     }
     if !is_wanted {
         return Ok(None);
     }
+    if let Some((path, offset)) = &replayed.torn {
+        open(path).and_then(|file| file.set_len(*offset)).at(path)?;
+    }
+    // What a killed server wrote may be in memory only, and nothing may be built on that.
+    for path in (found.first..=found.last).map(|generation| log.segment(generation)) {
+        open(&path).and_then(|file| file.sync_data()).at(&path)?;
+    }
+    sync_names(&log.0).at(&log.0)?;
     log.remove_before(found.first).at(&log.0)?;
     let path = log.segment(found.last);
     let file = open(&path).at(&path)?;
@@ -300,7 +303,7 @@ fn reopen_log(
     )))
 }
 
-/// Builds a new log beside its place, and moves it there once it is whole.
+/// Starts a log, in place of any that the dump outranks. It is no log until its base is there.
 fn create_log(
     directory: &Directory,
     partitions: &Partitions,
@@ -313,30 +316,16 @@ fn create_log(
         origin,
     };
     // An empty directory may be a mount point or a link, and so is filled where it is.
-    let fills_in_place =
-        fs::read_dir(&log.0).is_ok() && log.extent().is_ok_and(|extent| extent.is_none());
-    let staging = LogDirectory(if fills_in_place {
-        log.0.clone()
-    } else {
-        temporary_for(&log.0)
-    });
-    fs::create_dir_all(&staging.0)?;
-    if is_dump_whole && Lineage::peek(dump).is_ok_and(|lineage| lineage.next_sequence.is_none()) {
-        copy_durably(dump, &staging.base(1))?;
-    } else {
-        write_dump(
-            &staging.base(1),
-            &partitions.shards,
-            Lineage::default(),
-            None,
-        )?;
+    if log.extent().is_ok_and(|extent| extent.is_some()) {
+        log.remove()?;
     }
-    let segment = Segment::create(&staging, identity, 1)?;
-    if !fills_in_place {
-        if log.0.exists() {
-            log.remove()?;
-        }
-        rename_durably(&staging.0, &log.0)?;
+    fs::create_dir_all(&log.0)?;
+    sync_names(&directory.path)?;
+    let segment = Segment::create(log, identity, 1)?;
+    if is_dump_whole && Lineage::peek(dump).is_ok_and(|lineage| lineage.next_sequence.is_none()) {
+        copy_durably(dump, &log.base(1))?;
+    } else {
+        write_dump(&log.base(1), &partitions.shards, Lineage::default(), None)?;
     }
     Ok(Log::open(log.clone(), identity, 1, segment, 1))
 }

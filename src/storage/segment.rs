@@ -74,6 +74,16 @@ pub enum Next<'a> {
     TornTail,
 }
 
+/// What follows a record that fails a checksum.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rest {
+    Nothing,
+    Zeros,
+    Junk,
+    /// Something that was written whole, so the file is damaged and not merely cut short.
+    Record,
+}
+
 pub struct SegmentReader<R> {
     input: BufReader<R>,
     path: PathBuf,
@@ -133,7 +143,11 @@ impl<R: Read> SegmentReader<R> {
         self.input.read_exact(&mut header).at(&self.path)?;
         let len = u64_at(&header, 0);
         if !is_sealed(&header) {
-            let is_torn = len != left && !self.rest_has_record(&header).at(&self.path)?;
+            let is_torn = match self.read_rest(&header).at(&self.path)? {
+                Rest::Nothing | Rest::Zeros => true,
+                Rest::Junk => len != left,
+                Rest::Record => false,
+            };
             return self.torn_or_damaged(is_torn, "a record's header fails its checksum");
         }
         if len > left {
@@ -149,9 +163,13 @@ impl<R: Read> SegmentReader<R> {
                 .rev()
                 .take_while(|&&byte| byte == 0)
                 .count() as u64;
-            // A score of 0 ends a sound record in eight zeros, which prove nothing.
-            let is_unwritten = zeros == len || zeros > ((end - 1) % SECTOR_BYTES).max(16);
-            let is_torn = is_unwritten && !self.rest_has_record(&header).at(&self.path)?;
+            let is_unwritten = zeros == len || zeros > (end - 1) % SECTOR_BYTES;
+            let is_torn = match self.read_rest(&header).at(&self.path)? {
+                Rest::Zeros => is_unwritten,
+                // A score of 0 ends a sound record in eight zeros, which alone prove nothing.
+                Rest::Nothing | Rest::Junk => is_unwritten && (zeros == len || zeros > 16),
+                Rest::Record => false,
+            };
             return self.torn_or_damaged(is_torn, "a record fails its checksum");
         }
         self.offset = end;
@@ -169,20 +187,23 @@ impl<R: Read> SegmentReader<R> {
         }
     }
 
-    /// Whether anything after a bad `header` was written whole: a later record's header, or the
-    /// effects that this one promised. If so the file is damaged, not merely cut short.
-    fn rest_has_record(&mut self, header: &[u8; RECORD_HEADER_BYTES]) -> io::Result<bool> {
-        let (mut window, mut checksum, mut is_empty) = (*header, crc32fast::Hasher::new(), true);
+    /// Reads to the end, looking for a later record's header or the effects that `header` promised.
+    fn read_rest(&mut self, header: &[u8; RECORD_HEADER_BYTES]) -> io::Result<Rest> {
+        let (mut window, mut checksum) = (*header, crc32fast::Hasher::new());
+        let mut rest = Rest::Nothing;
         for byte in self.input.by_ref().bytes() {
+            let byte = byte?;
             window.rotate_left(1);
-            window[RECORD_HEADER_BYTES - 1] = byte?;
+            window[RECORD_HEADER_BYTES - 1] = byte;
             if u64_at(&window, 0) < self.len_bytes && u64_at(&window, 8) != 0 && is_sealed(&window)
             {
-                return Ok(true);
+                return Ok(Rest::Record);
             }
-            checksum.update(&window[RECORD_HEADER_BYTES - 1..]);
-            is_empty = false;
+            checksum.update(&[byte]);
+            let is_zeros = byte == 0 && rest != Rest::Junk;
+            rest = if is_zeros { Rest::Zeros } else { Rest::Junk };
         }
-        Ok(!is_empty && checksum.finalize() == u32_at(header, 16))
+        let has_effects = rest == Rest::Junk && checksum.finalize() == u32_at(header, 16);
+        Ok(if has_effects { Rest::Record } else { rest })
     }
 }

@@ -119,7 +119,7 @@ async fn dispatch(session: &mut Session, own: Own, args: Args<'_>, reply: &mut R
             reply.ok();
         }
         Own::Save => persistence::save(&server, reply).await?,
-        Own::BgSave => persistence::save_in_background(&server, args, reply).await?,
+        Own::BgSave => persistence::save_in_background(&server, args, reply)?,
         Own::LastSave => reply.count(server.last_save_seconds() as usize),
         Own::BgRewriteAof => persistence::compact(&server, reply)?,
         Own::Shutdown => return Err(persistence::shut_down(&server, args).await),

@@ -26,7 +26,6 @@ pub async fn save(server: &Server, reply: &mut Reply) -> Outcome {
     let written = server
         .loaded_saver()?
         .save()
-        .await
         .map_err(|Busy| SAVE_IN_PROGRESS)?;
     let written = written
         .await
@@ -36,7 +35,7 @@ pub async fn save(server: &Server, reply: &mut Reply) -> Outcome {
         .map_err(|error| Error::line(format!("ERR cannot write the dump: {error}")))
 }
 
-pub async fn save_in_background(server: &Server, args: Args<'_>, reply: &mut Reply) -> Outcome {
+pub fn save_in_background(server: &Server, args: Args<'_>, reply: &mut Reply) -> Outcome {
     // A save that meets a compaction always waits for it, which is all that SCHEDULE asks.
     let mut options = Options::new(args.tail(1));
     options.take("schedule");
@@ -45,7 +44,6 @@ pub async fn save_in_background(server: &Server, args: Args<'_>, reply: &mut Rep
         server
             .loaded_saver()?
             .save()
-            .await
             .map_err(|Busy| SAVE_IN_PROGRESS)?,
     );
     reply.simple("Background saving started");
