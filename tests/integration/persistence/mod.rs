@@ -3,6 +3,7 @@
 mod crashes;
 mod damage;
 mod dumps;
+mod formats;
 mod full_disk;
 mod restarts;
 
