@@ -6,6 +6,7 @@ mod support;
 
 mod access;
 mod admin;
+mod arbitrary_input;
 mod blocking;
 mod command_list;
 mod config_file;

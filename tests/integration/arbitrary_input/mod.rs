@@ -1,0 +1,115 @@
+//! Seeded mutations of sound input, through the drivers that the fuzz targets use.
+
+mod drivers;
+
+use std::{fs, panic};
+
+use fastrand::Rng;
+
+use crate::support::{encode, repo_path, words};
+
+const EXAMPLES: &str = include_str!("../../fixtures/commands.txt");
+
+/// Returns the average of what the driver made sense of.
+fn drive(driver: fn(&[u8]) -> usize, cases: u64, input: impl Fn(&mut Rng) -> Vec<u8>) -> f64 {
+    let run = |seed| {
+        let input = input(&mut Rng::with_seed(seed));
+        panic::catch_unwind(|| driver(&input))
+            .unwrap_or_else(|_| panic!("with seed {seed}, input {}", input.escape_ascii()))
+    };
+    (0..cases).map(run).sum::<usize>() as f64 / cases as f64
+}
+
+fn mutate(mut bytes: Vec<u8>, rng: &mut Rng) -> Vec<u8> {
+    for _ in 0..rng.usize(1..4) {
+        let start = rng.usize(..bytes.len());
+        let span = start..bytes.len().min(start + rng.usize(1..12));
+        match rng.usize(..6) {
+            0 => bytes[start] ^= 1 << rng.u8(..8),
+            1 => bytes[start] = rng.u8(..),
+            2 => bytes[start] = rng.choice(*b"\0\x7f\x80\x81\xc3\"\\\r\n*$-9").unwrap(),
+            3 => bytes[span].fill(0xff),
+            4 if span.len() < bytes.len() => drop(bytes.drain(span)),
+            _ => drop(bytes.splice(start..start, bytes[span].to_vec())),
+        }
+    }
+    bytes
+}
+
+fn some_examples(count: usize, rng: &mut Rng) -> Vec<&'static str> {
+    let lines: Vec<_> = EXAMPLES.lines().collect();
+    (0..count)
+        .map(|_| lines[rng.usize(..lines.len())])
+        .collect()
+}
+
+fn fixture(name: &str) -> Vec<u8> {
+    fs::read(repo_path("tests/fixtures").join(name)).unwrap()
+}
+
+#[test]
+fn spoiled_requests_parse_alike_however_they_arrive() {
+    let requests = drive(drivers::requests, 2000, |rng| {
+        let mut input = Vec::new();
+        for line in some_examples(4, rng) {
+            if rng.bool() {
+                input.extend(encode(&words(line)));
+            } else {
+                input.extend([line.as_bytes(), b"\r\n"].concat());
+            }
+        }
+        mutate(input, rng)
+    });
+    assert!(requests > 2.0, "{requests}");
+}
+
+#[test]
+fn example_commands_succeed() {
+    let is_on_keys = |line: &&str| !line.is_empty() && !line.starts_with("SELECT");
+    for line in EXAMPLES.lines().filter(is_on_keys) {
+        assert_eq!(drivers::commands(line.as_bytes()), 1, "{line}");
+    }
+}
+
+#[test]
+fn commands_with_any_arguments_reply_once_replay_and_roll_back() {
+    let vocabulary: Vec<_> = EXAMPLES.split_whitespace().collect();
+    let successes = drive(drivers::commands, 150, |rng| {
+        let mut input = String::new();
+        for line in some_examples(60, rng) {
+            for word in line.split(' ') {
+                let other = vocabulary[rng.usize(..vocabulary.len())];
+                input += &match rng.usize(..30) {
+                    0 => String::new(),
+                    1 => format!("{word} {other} "),
+                    2..5 => format!("{other} "),
+                    _ => format!("{word} "),
+                };
+            }
+            input.push('\n');
+        }
+        input.into_bytes()
+    });
+    assert!(successes > 20.0, "{successes}");
+}
+
+#[test]
+fn spoiled_log_loads_sound_keys_or_fails() {
+    let segment = fixture("formats/v1/log/000002.log");
+    let keys = drive(drivers::log, 1500, |rng| mutate(segment.clone(), rng));
+    assert!(keys > 3.0, "{keys}");
+}
+
+#[test]
+fn spoiled_dump_loads_sound_keys_or_fails() {
+    for name in [
+        "formats/v1/snapshot.rdb",
+        "rdb/redis-6-encodings.rdb",
+        "rdb/redis-8-encodings.rdb",
+        "rdb/valkey-8-encodings.rdb",
+    ] {
+        let dump = fixture(name);
+        let keys = drive(drivers::dump, 200, |rng| mutate(dump.clone(), rng));
+        assert!(keys > 1.0, "{name}: {keys}");
+    }
+}
