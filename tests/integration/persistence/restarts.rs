@@ -130,6 +130,40 @@ fn log_compacts_itself_as_it_grows() {
 }
 
 #[test]
+fn client_that_saves_all_the_time_does_not_keep_the_log_from_compacting() {
+    let setup = Setup::new()
+        .logged()
+        .flag("auto-aof-rewrite-min-size", "4kb");
+    let server = setup.start();
+    let mut client = server.client();
+    let first = log_files(&setup, ".log").remove(0);
+    wait_until("the first log file is replaced", || {
+        client.apply([format!("SET churn {}", "x".repeat(5000)), "SAVE".into()]);
+        !first.exists()
+    });
+}
+
+#[test]
+fn log_that_is_off_can_be_neither_rewritten_nor_turned_on() {
+    Server::start().client().script(
+        "BGREWRITEAOF => -ERR there is no log to rewrite, as appendonly is off
+         CONFIG SET appendonly yes => -ERR CONFIG SET failed ...
+         CONFIG SET appendonly no => OK",
+    );
+}
+
+#[test]
+fn bgsave_holds_the_writes_before_it_and_none_after() {
+    let setup = Setup::new();
+    let server = setup.start();
+    let mut client = server.client();
+    client.apply(["MSET a 1 b 1 c 1", "BGSAVE", "MSET a 2 b 2 c 2"]);
+    client.await_info("rdb_bgsave_in_progress", 0);
+    server.crash();
+    setup.start().client().check("MGET a b c", "['1' '1' '1']");
+}
+
+#[test]
 fn save_and_bgsave_write_a_dump_even_with_persistence_off() {
     let setup = Setup::new().flag("dbfilename", "named.rdb");
     let server = setup.start();
