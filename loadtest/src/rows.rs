@@ -41,6 +41,7 @@ pub static ROWS: &[Row] = &[
     row("shapes", "equal-scores", EQUAL, Client(piped(&["ZREM big m:{k}; ZADD big 0 m:{k}; ZRANK big m:{r}"], M, 180 * K)), NOT_BEHIND),
     row("shapes", "uuids", UUIDS, Client(piped(&["ZADD big {r} {uuid}"], M, 128 * K)), NOT_BEHIND),
     row("shapes", "kib-members", KIBS, Client(piped(&["ZADD big {r} {kib}"], 100 * K, 128 * K)), NOT_BEHIND),
+    row("shapes", "memory-unalike", UNALIKE, Memory, &[Times(BytesPerMember, 1.0)]),
     row("shapes", "churn", CHURNED, CHURN, &[Times(Cpu, 1.0), Times(BytesPerMember, 1.0), Show(ResidentThinned)]),
 
     row("scale", "grow-1m-keys", MANY_KEYS, Growth, &[Show(Worst), Show(BytesPerMember)]),
@@ -55,6 +56,7 @@ pub static ROWS: &[Row] = &[
 
     row("persistence", "zadd-everysec", EVERYSEC, Benchmark(ZADD), &[Times(Cpu, 2.0)]),
     row("persistence", "restart-log", EVERYSEC, Restart, &[Show(Seconds)]),
+    row("persistence", "zadd-many-everysec", Setup { fsync: Some("everysec"), ..EMPTY }, Benchmark(ZADD_MANY), &[Times(Cpu, 1.0)]),
     row("persistence", "zadd-always", ALWAYS, Benchmark(ZADD), &[Times(Rate, 1.0), Show(Cpu)]),
 
     row("shards", "zrank-1-shard", sharded(1), Benchmark(ZRANK), &[Show(Cpu)]),
@@ -135,6 +137,10 @@ const UUIDS: Setup = data("1M 36-byte ids", &[one("ZADD big", "{r} {uuid}", M)])
 const KIBS: Setup = data(
     "100,000 1 KiB members",
     &[one("ZADD big", "{r} {kib}", 100 * K)],
+);
+const UNALIKE: Setup = data(
+    "1M random 14-byte members, fractional scores",
+    &[one("ZADD big", "{r}.1 {short}", M)],
 );
 const CHURNED: Setup = data("1M members", BIG.data);
 const EVERYSEC: Setup = logged("1M members, appendfsync everysec", "everysec");

@@ -8,7 +8,7 @@
 //! | `{time}` | a millisecond timestamp that rises with `{n}` |
 //! | `{half}` | the subject plus half the range |
 //! | `{most}` | the subject, counted over the numbers that 10 does not divide |
-//! | `{uuid}`, `{kib}` | the subject's 36-byte id, or its 1 KiB member |
+//! | `{uuid}`, `{short}`, `{kib}` | the subject's 36-byte id, its first 14 bytes, or it padded to 1 KiB |
 
 use anyhow::{Context, Result, bail};
 use fastrand::Rng;
@@ -45,7 +45,7 @@ enum Piece {
         value: fn(&mut Values) -> u64,
     },
     Id {
-        padded_to: usize,
+        len: usize,
     },
 }
 
@@ -62,8 +62,9 @@ impl Piece {
                 digits: 13,
                 value: |values| FIRST_TIMESTAMP_MS + values.sequence,
             },
-            "uuid" => Self::Id { padded_to: 36 },
-            "kib" => Self::Id { padded_to: 1024 },
+            "uuid" => Self::Id { len: 36 },
+            "short" => Self::Id { len: 14 },
+            "kib" => Self::Id { len: 1024 },
             _ => bail!("unknown field {{{name}}}"),
         })
     }
@@ -72,7 +73,7 @@ impl Piece {
         match self {
             Self::Text(text) => text.len(),
             Self::Number { digits, .. } => *digits,
-            Self::Id { padded_to } => *padded_to,
+            Self::Id { len } => *len,
         }
     }
 
@@ -88,7 +89,7 @@ impl Piece {
                     rest /= 10;
                 }
             }
-            Self::Id { padded_to } => {
+            Self::Id { len } => {
                 let mut bits = Rng::with_seed(values.subject).u128(..);
                 for place in 0..36 {
                     if matches!(place, 8 | 13 | 18 | 23) {
@@ -98,7 +99,7 @@ impl Piece {
                         bits >>= 4;
                     }
                 }
-                out.resize(start + padded_to, b'x');
+                out.resize(start + len, b'x');
             }
         }
     }

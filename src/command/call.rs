@@ -11,6 +11,8 @@ pub mod cost {
     pub const COMBINE: usize = 3;
     pub const PICK: usize = 4;
     pub const CHANGE: usize = 8;
+    /// An expired member leaves both its set and the set's deadlines.
+    pub const REAP: usize = 2 * CHANGE;
     /// Copying this many bytes is a unit too.
     pub const BYTES_PER_UNIT: usize = 256;
 }

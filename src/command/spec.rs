@@ -151,6 +151,20 @@ impl Find {
 }
 
 impl Spec {
+    /// The row's flags, less `FAST` for a long request and for a SET that replies with a value.
+    #[inline]
+    pub fn flags_for(&self, args: Args<'_>) -> Flags {
+        const FAST_REQUEST_BYTES: usize = 2048;
+        let is_get = |arg: &[u8]| arg.eq_ignore_ascii_case(b"get");
+        if args.bytes().len() > FAST_REQUEST_BYTES
+            || (self.name == "set" && args.tail(3).iter().any(is_get))
+        {
+            self.flags - Flags::FAST
+        } else {
+            self.flags
+        }
+    }
+
     /// How the key is used, if the command has just the one in argument 1, as most do.
     #[inline]
     pub fn only_key(&self) -> Option<Access> {

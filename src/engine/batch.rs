@@ -176,11 +176,6 @@ impl Batch {
         self.literals.protocol = protocol;
     }
 
-    /// The shard of the last key, which says where this connection's traffic goes.
-    pub fn last_shard(&self) -> Option<usize> {
-        self.keys.last().map(|key| key.shard)
-    }
-
     #[inline]
     pub(super) fn key(&self, key: &KeyUse) -> Key<'_> {
         Key {
@@ -235,17 +230,6 @@ impl Batch {
         });
     }
 
-    /// A command is not fast if its request is long.
-    #[inline]
-    fn flags_of(spec: &Spec, request_bytes: usize) -> Flags {
-        const FAST_REQUEST_BYTES: usize = 2048;
-        if request_bytes <= FAST_REQUEST_BYTES {
-            spec.flags
-        } else {
-            spec.flags - Flags::FAST
-        }
-    }
-
     /// Makes a unit of the commands and keys added since the last one.
     #[inline]
     fn end_unit(&mut self, action: Action) {
@@ -254,8 +238,9 @@ impl Batch {
             .last()
             .map_or((0, 0), |last| (last.commands.end, last.keys.end));
         let (mut flags, mut is_fast) = (Flags::empty(), true);
-        for command in &self.commands.list[commands_at..] {
-            let own = Self::flags_of(command.spec, command.bytes.len());
+        for index in commands_at..self.commands.count() {
+            let Command { spec, args, .. } = self.commands.get(index);
+            let own = spec.flags_for(args);
             flags |= own;
             is_fast &= own.contains(Flags::FAST);
         }
@@ -292,7 +277,7 @@ impl Batch {
             action: Action::Command,
             commands: index..index + 1,
             keys: key_index..key_index + 1,
-            flags: Self::flags_of(spec, args.bytes().len()),
+            flags: spec.flags_for(args),
             home: Some(shard),
         });
     }

@@ -65,6 +65,7 @@ pub struct ShardGauges {
     /// Jobs that have left the inbox and wait for their turn or their keys.
     waiting_jobs: Count,
     pub held_keys: Count,
+    most_member_deadlines: Count,
     /// For each database: its keys, and those of them with a time to live.
     pub keys: [(Count, Count); DATABASES],
 }

@@ -11,7 +11,7 @@ use super::inbox::Message;
 use super::job::{Job, Mode, Outcome};
 use super::snapshot::Stop;
 use super::{Batch, Blocked, Engine};
-use crate::command::{Access, Flags};
+use crate::command::{Access, Budget, Flags, cost};
 use crate::keyspace::{OwnedKey, now_ms};
 use crate::resp::Reply;
 
@@ -170,7 +170,13 @@ impl Engine {
         reply: &mut Reply,
     ) -> Option<bool> {
         let is_safe = || self.log.get().is_none() && self.spanning_waits.load(SeqCst) == 0;
-        if !is_safe() {
+        // A part cannot stop halfway to have a worker reap a key for it.
+        let may_reap_long = |&shard: &usize| {
+            let members = self.shards[shard].gauges.most_member_deadlines.get() as usize;
+            let mut budget = Budget::SHARED_THREAD;
+            budget.spend(members * cost::REAP).is_err()
+        };
+        if !is_safe() || shards.iter().any(may_reap_long) {
             return Some(false);
         }
         shards.sort_unstable();

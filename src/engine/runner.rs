@@ -114,13 +114,17 @@ impl<'a> Runner<'a> {
         Ok(())
     }
 
-    /// A write's reply has no limit: it is bounded by what the write removed or replaced.
+    /// A write's reply is never cut, as it may hold what the write has removed. Instead, a
+    /// transaction's writes are refused once its reply is past the limit.
     #[inline]
     pub fn write(
         &mut self,
         command: Command<'_>,
         handler: impl FnOnce(&mut Call<'_>) -> command::Outcome,
     ) -> Result<Option<Block>, TooHeavy> {
+        if self.reply.len() - self.unit_start > self.max_reply_bytes {
+            return self.call(command, usize::MAX, |_| Err(Error::ReplyTooLarge));
+        }
         self.call(command, usize::MAX, handler)
     }
 

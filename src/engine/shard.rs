@@ -404,6 +404,8 @@ impl Shard {
     }
 
     fn count_keys(&self) {
+        let most = self.partition.most_member_deadlines();
+        self.handle().gauges.most_member_deadlines.set(most as u64);
         for ((keys, volatile_keys), db) in self.handle().gauges.keys.iter().zip(0..) {
             keys.set(self.partition.database(db).key_count() as u64);
             volatile_keys.set(self.partition.database(db).volatile_keys() as u64);

@@ -428,3 +428,21 @@ fn job_that_is_behind_in_the_same_queue_does_not_delay_a_waiter() {
     assert_eq!(pushed(), ":1\r\n:0\r\n");
     assert_eq!(popped(), "*3\r\n$1\r\nq\r\n$1\r\nx\r\n$1\r\n1\r\n");
 }
+
+#[test]
+fn pipeline_that_may_meet_many_expired_members_runs_as_a_loan() {
+    let harness = Harness::new(2);
+    assert_ne!(shard_of(b"a", 2), shard_of(b"b", 2));
+    let coordinated = || harness.engine.stats.sum(|lane| &lane.coordinated_commands);
+    let expire = |count: usize| {
+        let members: String = (0..count).map(|id| format!(" m{id}")).collect();
+        harness.send(&format!("ZEXPIRE a 3600 MEMBERS {count}{members}"));
+    };
+    harness.fill("a", 1000);
+    for (deadlines, expected) in [(10, 0), (1000, 2)] {
+        expire(deadlines);
+        let before = coordinated();
+        harness.send("ZADD a 1 x; ZADD b 1 x");
+        assert_eq!(coordinated() - before, expected);
+    }
+}

@@ -10,9 +10,19 @@ use crossbeam_skiplist::SkipSet;
 
 use super::table::{Row, Table};
 use super::{DATABASES, Db, Entry, GUESSED_KEYS, Key, Lookup, OwnedKey, Store, UnixMs, Value};
+use crate::collections::SortedSet;
 
 #[derive(Default)]
 struct Timers(Option<Box<SkipSet<Timer>>>);
+
+/// What the timers of all databases may bring.
+#[derive(Clone, Copy, Default)]
+struct Outlook {
+    /// No timer fires before this.
+    earliest_timer: Option<UnixMs>,
+    /// No key has more. It falls only when the last timer has gone.
+    most_member_deadlines: usize,
+}
 
 type Timer = (UnixMs, Box<[u8]>);
 
@@ -31,7 +41,16 @@ impl Timers {
 
     /// Makes sure that the row's timer fires by its next deadline.
     #[inline]
-    fn cover(&mut self, row: &mut Row, earliest: &mut Option<UnixMs>) {
+    fn cover(
+        &mut self,
+        row: &mut Row,
+        Outlook {
+            earliest_timer: earliest,
+            most_member_deadlines,
+        }: &mut Outlook,
+    ) {
+        let member_deadlines = row.entry.value.deadlines().map_or(0, SortedSet::len);
+        *most_member_deadlines = member_deadlines.max(*most_member_deadlines);
         if let Some(deadline) = row.entry.next_deadline().map(|deadline| deadline.max(1))
             && (row.timer == 0 || deadline < row.timer)
         {
@@ -83,8 +102,7 @@ impl Database {
 #[derive(Default)]
 pub struct Partition {
     databases: Box<[Database; DATABASES]>,
-    /// No timer fires before this.
-    earliest_timer: Option<UnixMs>,
+    outlook: Outlook,
 }
 
 impl Partition {
@@ -104,7 +122,7 @@ impl Partition {
         };
         Self {
             databases: Box::new(std::array::from_fn(copy)),
-            earliest_timer: self.earliest_timer,
+            outlook: self.outlook,
         }
     }
 
@@ -132,7 +150,12 @@ impl Partition {
     }
 
     pub fn earliest_timer(&self) -> Option<UnixMs> {
-        self.earliest_timer
+        self.outlook.earliest_timer
+    }
+
+    /// A bound on how many members of one key can expire at once.
+    pub fn most_member_deadlines(&self) -> usize {
+        self.outlook.most_member_deadlines
     }
 
     fn find_earliest_timer(&mut self) {
@@ -140,12 +163,17 @@ impl Partition {
             .databases
             .iter()
             .filter_map(|database| database.timers.first());
-        self.earliest_timer = firsts.map(|(at, _)| at).min();
+        match firsts.map(|(at, _)| at).min() {
+            None => self.outlook = Outlook::default(),
+            earliest => self.outlook.earliest_timer = earliest,
+        }
     }
 
     /// A key whose timer is due. The caller must [`Self::reset_timer`] it.
     pub fn due_key(&mut self, now: UnixMs) -> Option<OwnedKey> {
-        self.earliest_timer.filter(|&earliest| earliest <= now)?;
+        self.outlook
+            .earliest_timer
+            .filter(|&earliest| earliest <= now)?;
         let due = self.databases.iter().zip(0..).find_map(|(database, db)| {
             let (_, name) = database.timers.first().filter(|(at, _)| *at <= now)?;
             Some(Key::new(db, &name).owned())
@@ -215,7 +243,7 @@ impl Store for Partition {
             Some(entry) => match table.get_mut(key) {
                 Some(row) => {
                     let old = std::mem::replace(&mut row.entry, entry);
-                    timers.cover(row, &mut self.earliest_timer);
+                    timers.cover(row, &mut self.outlook);
                     Some(old)
                 }
                 None => {
@@ -224,7 +252,7 @@ impl Store for Partition {
                         entry,
                         timer: 0,
                     };
-                    timers.cover(&mut row, &mut self.earliest_timer);
+                    timers.cover(&mut row, &mut self.outlook);
                     table.insert(key, row);
                     None
                 }
@@ -244,12 +272,12 @@ impl Store for Partition {
             *volatile_keys += usize::from(expires_at.is_some());
             *volatile_keys -= usize::from(row.entry.expires_at().is_some());
             row.entry.set_expiry(expires_at);
-            timers.cover(row, &mut self.earliest_timer);
+            timers.cover(row, &mut self.outlook);
         }
     }
 
     #[inline]
     fn has_deadlines(&self) -> bool {
-        self.earliest_timer.is_some()
+        self.outlook.earliest_timer.is_some()
     }
 }

@@ -4,7 +4,6 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Buf;
 use tokio_rustls::TlsAcceptor;
 
 use super::clients::Client;
@@ -190,7 +189,7 @@ impl Connection {
                 flow => break flow,
             }
         };
-        wire.input.advance(consumed);
+        wire.consume(consumed);
         Ok(flow)
     }
 

@@ -1,7 +1,7 @@
 //! A TCP or Unix socket for tokio.
 //!
 //! Tokio's own streams own their descriptor. This one shares it, so that other threads can close
-//! a client or see that it has hung up, and it can move to another thread's runtime.
+//! a client or see that it has hung up.
 
 use std::io::{self, Read};
 use std::pin::Pin;

@@ -10,7 +10,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::{BufMut, BytesMut};
+use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::config::{Config, OutputLimit};
@@ -23,8 +23,9 @@ const READ_AHEAD_BYTES: usize = 64 << 20;
 const BEFORE_LOGIN_BYTES: usize = 256 << 10;
 const MIN_READ_BYTES: usize = 1 << 10;
 const MAX_READ_BYTES: usize = 64 << 10;
-/// A buffer that has grown past this is given back once it is empty.
-const KEPT_BYTES: usize = 128 << 10;
+/// A buffer that has grown past this is given back once it is empty, for the next client to use.
+const KEPT_INPUT_BYTES: usize = 8 << 10;
+const KEPT_OUTPUT_BYTES: usize = 128 << 10;
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -161,7 +162,7 @@ impl Wire {
         if self.output_at >= unsent {
             let buffer = self.output.buffer();
             buffer.drain(..std::mem::take(&mut self.output_at));
-            if unsent == 0 && buffer.capacity() > KEPT_BYTES {
+            if unsent == 0 && buffer.capacity() > KEPT_OUTPUT_BYTES {
                 *buffer = Vec::new();
             }
         }
@@ -178,13 +179,14 @@ impl Wire {
     }
 
     fn receive(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.input.is_empty() && std::mem::take(&mut self.is_input_large) {
-            self.input = BytesMut::new();
-        }
         self.input.reserve(self.read_bytes);
-        self.is_input_large |= self.input.capacity() > KEPT_BYTES;
+        self.is_input_large |= self.input.capacity() > KEPT_INPUT_BYTES;
         let mut space = (&mut self.input).limit(self.read_bytes);
-        let read = match std::task::ready!(pin!(self.stream.read_buf(&mut space)).poll(context)) {
+        let Poll::Ready(read) = pin!(self.stream.read_buf(&mut space)).poll(context) else {
+            self.consume(0);
+            return Poll::Pending;
+        };
+        let read = match read {
             // Most TLS clients just close the socket.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
             read => read?,
@@ -195,6 +197,14 @@ impl Wire {
             self.read_bytes = (read * 2).min(MAX_READ_BYTES);
         }
         Poll::Ready(Ok(()))
+    }
+
+    /// Drops input that has been dealt with.
+    pub fn consume(&mut self, bytes: usize) {
+        self.input.advance(bytes);
+        if self.input.is_empty() && std::mem::take(&mut self.is_input_large) {
+            self.input = BytesMut::new();
+        }
     }
 
     /// Whether the client sends faster than one read takes.

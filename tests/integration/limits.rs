@@ -222,6 +222,9 @@ fn reply_larger_than_max_reply_size_becomes_an_error() {
     client.send_all(&[&["MULTI"], &["GET large"; 1000][..], &["EXEC"]].concat());
     let longest = (0..1002).map(|_| client.read_raw().len()).max();
     assert!(longest.unwrap() < 6 * MIB);
+    client.send_all(&[&["MULTI"], &["SET large v NX GET"; 100][..], &["EXEC"]].concat());
+    let longest = (0..102).map(|_| client.read_raw().len()).max();
+    assert!((4 * MIB..7 * MIB).contains(&longest.unwrap()));
     client.check("PING", "PONG");
 }
 

@@ -301,9 +301,7 @@ impl<'a> Executor<'a> {
         } else {
             entry.expired_members(now)
         };
-        budget
-            .spend(members * 2 * cost::CHANGE)
-            .map_err(|_| TooHeavy)?;
+        budget.spend(members * cost::REAP).map_err(|_| TooHeavy)?;
         let touched_before = self.changes.journal.touched().len();
         let reaped = self.view(key.db, now).reap(key.name);
         if self.store.is_live(key) {
