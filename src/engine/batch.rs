@@ -69,6 +69,11 @@ impl Commands {
         }
     }
 
+    /// Growing in one step leaves no trail of smaller buffers.
+    pub fn reserve(&mut self, request_bytes: usize) {
+        self.bytes.reserve_exact(request_bytes.min(KEPT_BYTES));
+    }
+
     pub fn count(&self) -> usize {
         self.list.len()
     }

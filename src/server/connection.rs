@@ -152,6 +152,7 @@ impl Connection {
         }
         let batch = Arc::get_mut(batch).expect("just made unique");
         batch.clear(session.protocol);
+        batch.commands.reserve(wire.input.len());
         let config = session.server.engine.config.load();
         let limits = Limits {
             max_bulk_bytes: config.proto_max_bulk_len,

@@ -11,8 +11,10 @@ use crate::keyspace::{UnixMs, now_ms};
 use crate::telemetry::memory;
 
 const TICK: Duration = Duration::from_secs(1);
-/// Less than this is not worth the page faults of taking it back.
-const RELEASE_BYTES: u64 = 8 << 20;
+/// Less than this, or than this share of what is in use, is not worth a walk over all pages and
+/// the faults of taking them back.
+const RELEASE_BYTES: u64 = 2 << 20;
+const RELEASE_ONE_IN: u64 = 64;
 
 pub async fn run(server: Arc<Server>) {
     let (stats, mut counted, mut counted_at) = (&server.engine.stats, 0, Instant::now());
@@ -35,7 +37,9 @@ pub async fn run(server: Arc<Server>) {
                 .iter()
                 .for_each(|client| close_if_overdue(client, &config, now));
         }
-        if memory::take_drop_from_high_water(RELEASE_BYTES) {
+        if memory::take_drop_from_high_water(
+            RELEASE_BYTES.max(memory::used_bytes() / RELEASE_ONE_IN),
+        ) {
             for thread in server.threads.handles() {
                 let _ = thread
                     .spawn(async { memory::release_free_pages(false) })

@@ -21,7 +21,7 @@ pub fn register(socket: Arc<socket2::Socket>) -> io::Result<AsyncFd<Arc<socket2:
 
 pub struct Socket {
     socket: Arc<socket2::Socket>,
-    /// With the runtime of the thread that last used it.
+    /// With the runtime of the thread that first uses it.
     registered: Option<AsyncFd<Arc<socket2::Socket>>>,
 }
 

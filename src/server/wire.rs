@@ -194,7 +194,7 @@ impl Wire {
         self.has_hung_up = read == 0;
         self.received += read as u64;
         if read == self.read_bytes {
-            self.read_bytes = (read * 2).min(MAX_READ_BYTES);
+            self.read_bytes = (read * 4).min(MAX_READ_BYTES);
         }
         Poll::Ready(Ok(()))
     }
