@@ -229,13 +229,17 @@ pub fn bzpopdue(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     .take_or_block(view, call, keys, 1)
 }
 
-pub fn zpop(view: &mut View<'_>, call: &mut Call<'_>, from: End) -> Outcome {
+/// The count that may follow the key of ZPOPMIN, ZPOPMAX and SPOP.
+pub(super) fn parse_pop_count(call: &Call<'_>) -> Result<Option<usize>, Error> {
     call.options(3).finish()?;
-    let count = call
-        .args
-        .get(2)
+    let count = call.args.get(2);
+    count
         .map(|arg| at_least(0, arg, Error::NotPositive))
-        .transpose()?;
+        .transpose()
+}
+
+pub fn zpop(view: &mut View<'_>, call: &mut Call<'_>, from: End) -> Outcome {
+    let count = parse_pop_count(call)?;
     pop_within(view, call, Bounds::Indexes(0, -1), from, count)
 }
 

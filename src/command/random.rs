@@ -1,6 +1,7 @@
 //! Uniform random picks. Every collection is counted, so a random member is a random position.
 
-use super::call::{at_least, cost, int, reply_members};
+use super::call::{cost, int, reply_members};
+use super::pop::parse_pop_count;
 use super::{Call, Error, Outcome};
 use crate::collections::{Member, Score};
 use crate::keyspace::{Kind, Reader, View};
@@ -113,12 +114,7 @@ pub fn srandmember(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
 }
 
 pub fn spop(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
-    call.options(3).finish()?;
-    let count = call
-        .args
-        .get(2)
-        .map(|arg| at_least(0, arg, Error::NotPositive))
-        .transpose()?;
+    let count = parse_pop_count(call)?;
     view.edit(Kind::Set, call.key(), |editor| {
         let len = editor.set()?.len();
         let picks = count.unwrap_or(1).min(len);

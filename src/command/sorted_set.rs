@@ -5,8 +5,11 @@ use smallvec::SmallVec;
 use super::call::{Word, at_least, cost, score};
 use super::range::End;
 use super::{Call, Error, Outcome};
-use crate::collections::{Score, SortedSet};
+use crate::collections::{Lookahead, Score, SortedSet};
 use crate::keyspace::{Editor, Kind, Reader, View};
+use crate::resp::Args;
+
+const PREFETCHED_PAIRS: usize = 16;
 
 #[derive(Default)]
 struct AddOptions {
@@ -147,6 +150,13 @@ fn add(view: &mut View<'_>, call: &mut Call<'_>, increments: bool) -> Outcome {
         }
         let (mut count, mut last) = (0, None);
         for (index, &score) in scores.iter().enumerate() {
+            if scores.len() > 1 && index.is_multiple_of(PREFETCHED_PAIRS) {
+                prefetch_pairs(
+                    editor.sorted_set()?,
+                    pairs.tail(index * 2),
+                    &scores[index..],
+                );
+            }
             let (counts, score) = match options.apply(editor, pairs.at(index * 2 + 1), score)? {
                 Added::New(score) => (true, Some(score.get())),
                 Added::Changed(score) => (options.counts_changes, Some(score.get())),
@@ -167,6 +177,17 @@ fn add(view: &mut View<'_>, call: &mut Call<'_>, increments: bool) -> Outcome {
         }
         Ok(())
     })
+}
+
+/// Overlaps the cache misses of the next few pairs of one ZADD.
+fn prefetch_pairs(set: &SortedSet, pairs: Args<'_>, scores: &[Score]) {
+    let mut ahead = Lookahead::default();
+    for (index, &score) in scores.iter().take(PREFETCHED_PAIRS).enumerate() {
+        let member = pairs.at(index * 2 + 1);
+        set.expect_rank(&mut ahead, member, None);
+        set.expect_score(&mut ahead, member, score);
+    }
+    ahead.finish();
 }
 
 pub fn zrem(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {

@@ -3,7 +3,9 @@
 //! A turn runs the jobs whose keys are free, then commits them together: log, publish, reply, in
 //! that order. Only then does it lend keys, so nothing unlogged ever leaves the shard.
 
-use std::borrow::Cow;
+mod commit;
+mod lend;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
@@ -15,14 +17,13 @@ use super::coordinator::Loan;
 use super::execute::{Changes, Executor};
 use super::inbox::Message;
 use super::job::{Job, Mode};
-use super::loan::{LentKey, Request, Scope, Share};
+use super::loan::{Request, Scope};
 use super::order::{Order, Place};
 use super::prefetch::{WINDOW, prefetch};
-use super::published::Mark;
 use super::{Engine, ShardHandle};
-use crate::command::{Access, Budget};
+use crate::command::Budget;
 use crate::config::Fsync;
-use crate::keyspace::{Kind, Lookup, OwnedKey, Partition, Store, UnixMs, Value, now_ms};
+use crate::keyspace::{Kind, OwnedKey, Partition, UnixMs, Value, now_ms};
 
 /// A turn ends after this many units, so that clients get replies while others' work goes on.
 const UNITS_PER_TURN: usize = 256;
@@ -174,28 +175,6 @@ impl Shard {
         self.arrivals = arrivals;
     }
 
-    fn take_back(&mut self, share: Share) {
-        if let Some(partition) = share.partition {
-            (self.partition, self.is_lent_out) = (partition, false);
-            if share.is_hidden {
-                self.handle().versions.withdraw_all();
-                self.handle().versions.reveal_all();
-            }
-            return self.count_keys();
-        }
-        for LentKey {
-            key,
-            entry,
-            was_missed,
-            ..
-        } in share.keys
-        {
-            self.partition.put(key.key(), entry);
-            self.returned.push((key, was_missed));
-        }
-        self.order.close(share.ticket);
-    }
-
     /// Runs the jobs that can run, and has the others take their places in line.
     fn admit(&mut self) {
         // When each turn ends in a sync, the more jobs share it the better.
@@ -266,17 +245,6 @@ impl Shard {
         None
     }
 
-    fn line_up_loan(&mut self, mut request: Request) {
-        let ticket = self.order.open(request.share.keys.len());
-        request
-            .share
-            .keys
-            .iter()
-            .for_each(|lent| self.order.claim(ticket, lent.key.key()));
-        request.share.ticket = ticket;
-        self.order.entrust(ticket, Task::Lend(request));
-    }
-
     fn sort_grants(&mut self) {
         while let Some((place, is_last)) = self.order.next_grant() {
             match self.order.task(place.ticket) {
@@ -325,176 +293,5 @@ impl Shard {
                 break;
             }
         }
-    }
-
-    /// Writes one record for this turn's jobs and loans.
-    async fn log(&mut self) -> Result<(), String> {
-        let Some(log) = self.engine.log.get() else {
-            return Ok(());
-        };
-        let mut effects = Cow::Borrowed(self.changes.journal.effects());
-        for loan in &self.loans {
-            effects
-                .to_mut()
-                .extend_from_slice(loan.changes.journal.effects());
-        }
-        if effects.is_empty() {
-            return Ok(());
-        }
-        if self.engine.config.load().appendfsync != Fsync::Always
-            && let Some(result) = log.append_if_quick(&effects)
-        {
-            return result;
-        }
-        // This thread goes on serving sockets and snapshot reads while the shard waits.
-        let (engine, effects, started) =
-            (self.engine.clone(), effects.into_owned(), Instant::now());
-        let result = tokio::task::spawn_blocking(move || engine.log_blocking(&effects)).await;
-        self.waited += started.elapsed();
-        result.unwrap_or_else(|error| Err(error.to_string()))
-    }
-
-    async fn commit(&mut self) {
-        let logged = self.log().await;
-        let engine = &*self.engine;
-        let lane = engine.stats.lane(self.id);
-        if let Err(reason) = &logged {
-            Executor::new(engine, lane, &mut self.partition, &mut self.changes)
-                .redo_without_writes(&mut self.ran, reason);
-        }
-        self.publish();
-        self.changes
-            .finish(&self.engine, self.engine.stats.lane(self.id));
-        self.ran.drain(..).for_each(|job| job.finish());
-        for loan in self.loans.drain(..) {
-            loan.commit(&self.engine, self.engine.stats.lane(self.id), &logged);
-        }
-    }
-
-    fn publish(&mut self) {
-        let versions = &self.engine.shards[self.id].versions;
-        let current = |key: &OwnedKey| self.partition.get(key.key()).cloned();
-        let (touched, mut published) = (self.changes.journal.touched(), 0);
-        if !touched.is_empty() || !self.returned.is_empty() {
-            published += versions.update(
-                touched
-                    .iter()
-                    .chain(self.returned.iter().map(|(key, _)| key)),
-                current,
-            );
-            self.count_keys();
-        }
-        for (key, was_missed) in self.returned.drain(..) {
-            published += u64::from(was_missed && versions.offer(&key, || current(&key)));
-            versions.reveal(key.key().hash);
-        }
-        for job in &self.ran {
-            for key in job.missed_keys().map(|key| job.batch.key(key).owned()) {
-                published += u64::from(versions.offer(&key, || current(&key)));
-            }
-            job.each_mark(|hash, mark| versions.unmark(hash, mark));
-        }
-        if published > 0 {
-            self.engine
-                .stats
-                .lane(self.id)
-                .versions_published
-                .add(published);
-        }
-    }
-
-    fn count_keys(&self) {
-        let most = self.partition.most_member_deadlines();
-        self.handle().gauges.most_member_deadlines.set(most as u64);
-        for ((keys, volatile_keys), db) in self.handle().gauges.keys.iter().zip(0..) {
-            keys.set(self.partition.database(db).key_count() as u64);
-            volatile_keys.set(self.partition.database(db).volatile_keys() as u64);
-        }
-    }
-
-    /// Lends the keys whose turn has come. Everything here is committed.
-    fn lend(&mut self) {
-        self.lend_granted_keys();
-        let is_ready = |request: &mut Request| {
-            request.share.scope == Scope::Everything(Access::Shared) || self.order.task_count() == 0
-        };
-        let Some(mut request) = self.barrier.take_if(is_ready) else {
-            return;
-        };
-        if request.share.scope == Scope::Everything(Access::Exclusive) {
-            request.share.partition = Some(std::mem::take(&mut self.partition));
-            self.is_lent_out = true;
-            return self.hand_in(request);
-        }
-        // The copy is right but for the busy keys, each of which is pinned in its own turn.
-        let (share, versions) = (&mut request.share, &self.engine.shards[self.id].versions);
-        share.partition = Some(self.partition.snapshot());
-        for key in self.order.busy_keys() {
-            share.keys.push(LentKey {
-                key: key.owned(),
-                access: Access::Shared,
-                was_missed: false,
-                entry: None,
-            });
-            if share.is_hidden {
-                versions.mark(key.hash, Mark::Follow);
-            }
-        }
-        if share.is_hidden {
-            versions.reveal_all();
-        }
-        if share.keys.is_empty() {
-            self.hand_in(request)
-        } else {
-            self.line_up_loan(request)
-        }
-    }
-
-    fn lend_granted_keys(&mut self) {
-        self.sort_grants();
-        while let Some((place, is_last)) = self.lendable.pop_front() {
-            let versions = &self.engine.shards[self.id].versions;
-            let Some(Task::Lend(Request { share, .. })) = self.order.task(place.ticket) else {
-                unreachable!("only loans are lendable");
-            };
-            let LentKey {
-                key,
-                access,
-                was_missed,
-                entry,
-            } = &mut share.keys[place.index];
-            if *access == Access::Exclusive {
-                *entry = self.partition.lend(key.key(), &self.stand_in);
-            } else {
-                *entry = self.partition.get(key.key()).cloned();
-                if *was_missed && versions.offer(key, || entry.clone()) {
-                    self.engine.stats.lane(self.id).versions_published.add(1);
-                }
-                if let Some(copy) = &mut share.partition {
-                    copy.put(key.key(), entry.take());
-                }
-                if share.is_hidden {
-                    versions.unmark(key.key().hash, Mark::Follow);
-                }
-                self.order.release(place);
-            }
-            if is_last && let Some(Task::Lend(request)) = self.order.task(place.ticket).take() {
-                if !request.share.must_return() {
-                    self.order.close(place.ticket);
-                }
-                self.hand_in(request);
-            }
-            self.sort_grants();
-        }
-    }
-
-    fn hand_in(&mut self, request: Request) {
-        let lane = self.engine.stats.lane(self.id);
-        lane.queue_wait.record(request.submitted.elapsed());
-        self.loans.extend(
-            request
-                .hand_in()
-                .and_then(|gathered| self.engine.run_loan(lane, gathered)),
-        );
     }
 }
