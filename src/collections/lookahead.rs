@@ -1,6 +1,6 @@
 //! Overlaps the cache misses of several lookups that are about to be made.
 //!
-//! A lookup in a large tree waits for its lowest branch and then for its leaf. Here each step is
+//! A lookup in a large tree waits for its lower branches and then for its leaf. Here each step is
 //! taken for all the lookups before the next, so that they wait together. It changes nothing.
 
 use arrayvec::ArrayVec;
@@ -37,13 +37,22 @@ impl<'a> Lookahead<'a> {
         }
     }
 
+    fn reach_leaves(&mut self) {
+        let mut has_more = true;
+        while std::mem::take(&mut has_more) {
+            for (approach, key, _) in &mut self.walks {
+                has_more |= approach.advance(*key);
+            }
+        }
+    }
+
     /// Takes the lookups that have been started to their leaves.
     pub fn finish(&mut self) {
+        self.reach_leaves();
         let mut indexed = ArrayVec::<_, MAX_WALKS>::new();
-        for &(ref approach, key, then) in &self.walks {
-            let leaf = approach.finish(key);
-            if let Some(then) = then {
-                indexed.push((leaf, key, then));
+        for (approach, key, then) in &self.walks {
+            if let (Some(leaf), Some(then)) = (approach.leaf(), *then) {
+                indexed.push((leaf, *key, then));
             }
         }
         self.walks.clear();
@@ -58,8 +67,7 @@ impl<'a> Lookahead<'a> {
                 self.start(order, (sum.order(), member), None);
             }
         }
-        for (approach, key, _) in self.walks.drain(..) {
-            approach.finish(key);
-        }
+        self.reach_leaves();
+        self.walks.clear();
     }
 }

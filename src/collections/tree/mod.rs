@@ -18,8 +18,8 @@ pub type Key<'a> = (u64, &'a [u8]);
 /// A leaf splits above this load. Below a quarter of it, it joins a sibling that has room.
 pub const MAX_LEAF_LOAD: usize = 1024;
 
-/// A branch over leaves has fewer entries than this. Those above are few, and likely to be cached.
-const UPPER_TOTAL: usize = 4096;
+/// A level of up to this many branches is likely to be cached.
+const CACHED_BRANCHES: usize = 128;
 
 pub trait Leaf: Clone + Default {
     /// A tree of one leaf stays so up to this many entries, whatever their load.
@@ -109,6 +109,14 @@ impl<L: Leaf> Node<L> {
         }
     }
 
+    #[inline]
+    fn prefetch(&self) {
+        match self {
+            Self::Leaf(leaf) => leaf.prefetch(),
+            Self::Branch(_) => prefetch(self.address(), size_of::<Branch<L>>()),
+        }
+    }
+
     /// Walks down to a leaf, and starts loading it unless it is the only one.
     #[inline]
     fn descend(&self, mut choose: impl FnMut(&Branch<L>) -> usize) -> &L {
@@ -116,11 +124,12 @@ impl<L: Leaf> Node<L> {
             Self::Leaf(leaf) => return leaf,
             Self::Branch(branch) => branch,
         };
+        let cached_total = branch.total() / CACHED_BRANCHES;
         loop {
             let index = choose(branch);
             match &branch.children()[index] {
                 Self::Branch(child) => {
-                    if branch.count(index) < UPPER_TOTAL {
+                    if branch.count(index) < cached_total {
                         prefetch(child.heap_ptr(), size_of::<Branch<L>>());
                     }
                     branch = child;
@@ -189,17 +198,18 @@ impl<L: Leaf> Tree<L> {
         }
     }
 
-    /// Goes towards `key` through the upper branches, and starts loading the next one.
+    /// Goes towards `key` through the cached branches, and starts loading the next node.
     #[inline]
     pub fn approach(&self, key: Key<'_>) -> Approach<'_, L> {
         let (mut node, mut total) = (&self.root, self.len());
+        let cached_total = total / CACHED_BRANCHES;
         while let Node::Branch(branch) = node
-            && total >= UPPER_TOTAL
+            && total >= cached_total
         {
             let child = branch.child_for(key);
             (node, total) = (&branch.children()[child], branch.count(child));
         }
-        prefetch(node.address(), size_of::<Branch<L>>());
+        node.prefetch();
         Approach(node)
     }
 
@@ -296,10 +306,22 @@ impl<L: Leaf> Tree<L> {
 pub struct Approach<'a, L: Leaf>(&'a Node<L>);
 
 impl<'a, L: Leaf> Approach<'a, L> {
-    /// Goes on to the leaf, and starts loading it.
+    /// Goes down a level and starts loading the node there. Returns whether more levels follow.
     #[inline]
-    pub fn finish(&self, key: Key<'_>) -> &'a L {
-        self.0.descend(|branch| branch.child_for(key))
+    pub fn advance(&mut self, key: Key<'_>) -> bool {
+        if let Node::Branch(branch) = self.0 {
+            self.0 = &branch.children()[branch.child_for(key)];
+            self.0.prefetch();
+        }
+        self.leaf().is_none()
+    }
+
+    #[inline]
+    pub fn leaf(&self) -> Option<&'a L> {
+        match self.0 {
+            Node::Leaf(leaf) => Some(leaf),
+            Node::Branch(_) => None,
+        }
     }
 }
 
