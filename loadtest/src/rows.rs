@@ -44,15 +44,15 @@ pub static ROWS: &[Row] = &[
     row("shapes", "memory-unalike", UNALIKE, Memory, &[Times(BytesPerMember, 1.0)]),
     row("shapes", "churn", CHURNED, CHURN, &[Times(Cpu, 1.0), Times(BytesPerMember, 1.0), Show(ResidentThinned)]),
 
-    row("scale", "grow-1m-keys", MANY_KEYS, Growth, &[Show(Worst), Show(BytesPerMember)]),
+    row("scale", "grow-1m-keys", MANY_KEYS, Growth, &[NO_STALL, Show(BytesPerMember)]),
     row("scale", "zadd-1m-keys", MANY_KEYS, Benchmark(piped(&["ZADD k:{r} {r} m:000000000000"], M, 400 * K)), &[Show(Cpu)]),
-    row("scale", "expiry-wave", MANY_KEYS, ExpiryWave, &[Show(Worst)]),
-    row("scale", "grow-10m", HUGE, Growth, &[Show(Worst), Show(BytesPerMember)]),
+    row("scale", "expiry-wave", MANY_KEYS, ExpiryWave, &[NO_STALL]),
+    row("scale", "grow-10m", HUGE, Growth, &[NO_STALL, Show(BytesPerMember)]),
     row("scale", "zrank-10m", HUGE, Benchmark(piped(ZRANK.scripts, 10 * M, 160 * K)), &[Show(Cpu)]),
     row("scale", "zadd-10m", HUGE, Benchmark(piped(ZADD.scripts, 10 * M, 96 * K)), &[Show(Cpu)]),
     row("persistence", "save-10m", HUGE, Save, &[Show(P99), Show(PeakMemory)]),
     row("persistence", "restart-10m", HUGE, Restart, &[Times(Seconds, 2.0)]),
-    row("scale", "del-10m", HUGE, Delete, &[Show(Worst)]),
+    row("scale", "del-10m", HUGE, Delete, &[NO_STALL]),
 
     row("persistence", "zadd-everysec", EVERYSEC, Benchmark(ZADD), &[Times(Cpu, 2.0)]),
     row("persistence", "restart-log", EVERYSEC, Restart, &[Show(Seconds)]),
@@ -75,6 +75,8 @@ pub static ROWS: &[Row] = &[
     row("extensions", "no-deadlines-zrank", BESIDE_DEADLINES, Benchmark(ZRANK), &[Times(Cpu, 0.95)]),
 ];
 
+/// Two shared cores hold a client up for some milliseconds whatever the server does.
+const NO_STALL: Goal = AtMost(Worst, 25.0);
 const NOT_BEHIND: &[Goal] = &[Times(Cpu, 1.0), Times(BytesPerMember, 1.0)];
 
 const INCREMENT: &str = "ZINCRBY big 1000 m:{r}";

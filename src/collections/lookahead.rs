@@ -9,8 +9,10 @@ use super::block::Block;
 use super::tree::{Approach, Key, Leaf, Tree};
 use super::{Score, prefetch};
 
-/// Lookups beyond this many are not looked ahead for.
-const MAX_WALKS: usize = 32;
+/// How many operations to look ahead for at once. Any more are ignored.
+pub const WINDOW: usize = 16;
+/// An operation has up to two lookups under way.
+const MAX_WALKS: usize = 2 * WINDOW;
 
 /// What follows the lookup of a member in a sorted set's index.
 #[derive(Clone, Copy)]

@@ -5,10 +5,11 @@
 
 pub mod algebra;
 mod block;
+mod block_tree;
 mod hash;
 mod lookahead;
 mod member;
-mod packed;
+
 mod prefetch;
 mod score;
 mod set;
@@ -18,12 +19,14 @@ mod tests;
 pub mod tree;
 
 pub use hash::hash_bytes;
-pub use lookahead::Lookahead;
+pub use lookahead::{Lookahead, WINDOW};
 pub use member::Member;
 pub use prefetch::prefetch;
 pub use score::Score;
 pub use set::Set;
 pub use sorted_set::{Place, SortedSet};
 
-/// Up to this many members, a collection is one allocation.
+/// A collection that has never had more members than this is one leaf.
 pub const SMALL_LEN: usize = 128;
+/// A longer member makes a search from end to end too slow, so its sorted set gets an index.
+pub const SMALL_MEMBER_BYTES: usize = 64;

@@ -2,7 +2,8 @@
 //!
 //! That order gives scans a stable cursor, and the tree's counts give uniform random picks.
 
-use super::block::{Block, NewEntry, sorted_by};
+use super::block::{Block, NewEntry};
+use super::block_tree::sorted_by;
 use super::hash::hash_order;
 use super::tree::{Leaf, Tree};
 use super::{Lookahead, Member, SMALL_LEN};

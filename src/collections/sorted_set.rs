@@ -7,15 +7,13 @@ use std::ops::Range;
 
 use triomphe::Arc;
 
-use super::block::{Block, Entry, NewEntry, sorted_by};
+use super::block::{Block, Entry, NewEntry};
+use super::block_tree::sorted_by;
 use super::hash::hash_order;
 use super::lookahead::Sequel;
 use super::member::share_if_long;
 use super::tree::{Leaf, Path, Tree, partition_point};
-use super::{Lookahead, Member, SMALL_LEN, Score};
-
-/// A longer member makes a search from end to end too slow.
-const SMALL_MEMBER_BYTES: usize = 64;
+use super::{Lookahead, Member, SMALL_LEN, SMALL_MEMBER_BYTES, Score};
 
 /// Members in score order.
 type Order = Tree<Block>;

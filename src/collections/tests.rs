@@ -161,7 +161,26 @@ fn assert_matches(set: &SortedSet, model: &Model) {
 
 #[test]
 fn sorted_set_follows_its_model_and_old_versions_do_not_change() {
-    for (seed, shape) in SHAPES.into_iter().enumerate() {
+    check_sorted_sets(&SHAPES);
+}
+
+#[test]
+fn set_follows_its_model_and_old_versions_do_not_change() {
+    check_sets(&SHAPES);
+}
+
+#[test]
+fn members_whose_hashes_collide_stay_apart() {
+    for dropped_bits in [22, 29] {
+        hash::DROPPED_BITS.set(dropped_bits);
+        check_sorted_sets(&SHAPES[2..7]);
+        check_sets(&SHAPES[2..7]);
+    }
+    hash::DROPPED_BITS.set(0);
+}
+
+fn check_sorted_sets(shapes: &[Shape]) {
+    for (seed, shape) in shapes.iter().enumerate() {
         let mut rng = Rng::with_seed(seed as u64);
         let (mut set, mut model) = (SortedSet::default(), Model::new());
         let mut versions = Vec::new();
@@ -196,9 +215,8 @@ fn sorted_set_follows_its_model_and_old_versions_do_not_change() {
     }
 }
 
-#[test]
-fn set_follows_its_model_and_old_versions_do_not_change() {
-    for (seed, shape) in SHAPES.into_iter().enumerate() {
+fn check_sets(shapes: &[Shape]) {
+    for (seed, shape) in shapes.iter().enumerate() {
         let mut rng = Rng::with_seed(seed as u64);
         let (mut set, mut model) = (Set::default(), BTreeSet::new());
         let mut versions = Vec::new();

@@ -1,6 +1,6 @@
 //! One running command: its arguments, its reply and its allowance of work.
 
-use super::{Block, Error, Outcome};
+use super::{Error, Outcome, Wait};
 use crate::collections::{Member, Score};
 use crate::keyspace::{DATABASES, Db};
 use crate::resp::{Args, Reply, parse_float, parse_int};
@@ -49,7 +49,7 @@ pub struct Call<'a> {
     pub reply: &'a mut Reply,
     pub budget: &'a mut Budget,
     /// Set by a blocking command that found nothing. Its reply stands only if it may not block.
-    pub block: Option<Block>,
+    pub wait: Option<Wait>,
 }
 
 impl<'a> Call<'a> {

@@ -1,11 +1,9 @@
-//! Commands on keys of any type, and those on no key at all that a transaction can hold.
-
-use std::time::{SystemTime, UNIX_EPOCH};
+//! Commands on keys of any type.
 
 use super::call::{Options, int, parse_db};
 use super::set::INTSET_LEN;
 use super::{Call, Error, Outcome};
-use crate::collections::SMALL_LEN;
+use crate::collections::{SMALL_LEN, SMALL_MEMBER_BYTES};
 use crate::keyspace::{DATABASES, Db, Key, Reader, Value, View};
 use crate::resp::{Args, parse_int};
 
@@ -127,7 +125,6 @@ pub fn copy(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
 /// The name of the encoding that Redis, with its default limits, would give this value.
 fn encoding(value: &Value) -> &'static str {
     const EMBEDDED_STRING_BYTES: usize = 44;
-    const LISTPACK_MEMBER_BYTES: usize = 64;
     match value {
         Value::String(bytes) if parse_int(bytes).is_some() => "int",
         Value::String(bytes) if bytes.len() <= EMBEDDED_STRING_BYTES => "embstr",
@@ -139,9 +136,7 @@ fn encoding(value: &Value) -> &'static str {
         }
         Value::Set(set)
             if set.len() <= SMALL_LEN
-                && set
-                    .iter()
-                    .all(|member| member.len() <= LISTPACK_MEMBER_BYTES) =>
+                && set.iter().all(|member| member.len() <= SMALL_MEMBER_BYTES) =>
         {
             "listpack"
         }
@@ -175,28 +170,5 @@ pub fn memory_usage(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
             .count(ROW_BYTES + key.len() + value.estimate_heap_bytes()),
         None => call.reply.null(),
     }
-    Ok(())
-}
-
-pub fn ping(_: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    match call.args.len() {
-        1 => call.reply.simple("PONG"),
-        2 => call.reply.bulk(call.args.at(1)),
-        _ => return Err(Error::Arity(call.name)),
-    }
-    Ok(())
-}
-
-pub fn echo(_: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    call.reply.bulk(call.args.at(1));
-    Ok(())
-}
-
-pub fn time(_: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    let now = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
-    call.reply
-        .bulk_array(&[now.as_secs().to_string(), now.subsec_micros().to_string()]);
     Ok(())
 }

@@ -55,7 +55,7 @@ pub struct Pop {
 }
 
 /// What a blocking command waits for, on all of its keys.
-pub struct Block {
+pub struct Wait {
     pub pop: Pop,
     pub timeout: Option<Duration>,
 }
@@ -123,7 +123,7 @@ impl Pop {
     ) -> Outcome {
         let timeout = parse_timeout(call.args.at(timeout_at), view.now)?;
         if !self.take_first(view, call, keys)? {
-            call.block = Some(Block { pop: self, timeout });
+            call.wait = Some(Wait { pop: self, timeout });
         }
         Ok(())
     }

@@ -17,6 +17,8 @@ pub enum Prefetch {
     Increment,
     /// The place of the score in argument 2.
     Score,
+    /// The same, if the first option is BYSCORE.
+    ScoreIfByScore,
     /// The member with the lowest score that the commands before have left.
     PopMin,
     PopMax,
@@ -56,7 +58,11 @@ impl<'a> Prefetcher<'a> {
                     set.expect_score(ahead, args.at(last), score);
                 }
             }
-            Prefetch::Score => {
+            Prefetch::ScoreIfByScore
+                if !args
+                    .get(4)
+                    .is_some_and(|option| option.eq_ignore_ascii_case(b"byscore")) => {}
+            Prefetch::Score | Prefetch::ScoreIfByScore => {
                 if let Some(score) = guess_score(args.at(2)) {
                     set.expect_score(ahead, b"", score);
                 }
@@ -75,5 +81,49 @@ impl<'a> Prefetcher<'a> {
     #[inline]
     pub fn finish(&mut self) {
         self.ahead.finish();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::collections::{Set, SortedSet};
+    use crate::command::COMMANDS;
+    use crate::keyspace::Kind;
+    use crate::resp::split_words;
+
+    #[test]
+    fn no_request_of_the_right_arity_panics_on_any_value() {
+        let members: Vec<_> = (0..20_000).map(|id| id.to_string()).collect();
+        let members = |len| members.iter().take(len).map(String::as_bytes);
+        let scored = |len| members(len).zip((0..).map(|id| Score::or_zero(f64::from(id / 3))));
+        let mut values = vec![Value::empty(Kind::String)];
+        for len in [1, 200, 20_000] {
+            values.push(Value::Set(Set::from_distinct(members(len)).unwrap()));
+            values.push(Value::SortedSet(
+                SortedSet::from_distinct(scored(len)).unwrap(),
+            ));
+        }
+        let mut requests = 0;
+        for spec in COMMANDS
+            .iter()
+            .filter(|spec| spec.prefetch != Prefetch::Nothing)
+        {
+            let least = spec.arity.unsigned_abs() as usize;
+            for word in ["7 ", "'' ", "( ", "-inf ", "nan ", "1e999 ", "byscore "] {
+                for count in (least..least + 2).filter(|&count| spec.accepts(count)) {
+                    let (mut line, mut spans) = (word.repeat(count).into_bytes(), Vec::new());
+                    split_words(&mut line, &mut spans).unwrap();
+                    let mut prefetcher = Prefetcher::default();
+                    // More than it has room for, and more pops than a set has members.
+                    for value in values.iter().flat_map(|value| [value; 9]) {
+                        prefetcher.expect(spec.prefetch, value, Args::new(&line, &spans));
+                    }
+                    prefetcher.finish();
+                    requests += 1;
+                }
+            }
+        }
+        assert!(requests > 100, "only {requests} requests were tried");
     }
 }

@@ -5,11 +5,9 @@ use smallvec::SmallVec;
 use super::call::{Word, at_least, cost, score};
 use super::range::End;
 use super::{Call, Error, Outcome};
-use crate::collections::{Lookahead, Score, SortedSet};
+use crate::collections::{Lookahead, Score, SortedSet, WINDOW};
 use crate::keyspace::{Editor, Kind, Reader, View};
 use crate::resp::Args;
-
-const PREFETCHED_PAIRS: usize = 16;
 
 #[derive(Default)]
 struct AddOptions {
@@ -150,7 +148,7 @@ fn add(view: &mut View<'_>, call: &mut Call<'_>, increments: bool) -> Outcome {
         }
         let (mut count, mut last) = (0, None);
         for (index, &score) in scores.iter().enumerate() {
-            if scores.len() > 1 && index.is_multiple_of(PREFETCHED_PAIRS) {
+            if scores.len() > 1 && index.is_multiple_of(WINDOW) {
                 prefetch_pairs(
                     editor.sorted_set()?,
                     pairs.tail(index * 2),
@@ -182,7 +180,7 @@ fn add(view: &mut View<'_>, call: &mut Call<'_>, increments: bool) -> Outcome {
 /// Overlaps the cache misses of the next few pairs of one ZADD.
 fn prefetch_pairs(set: &SortedSet, pairs: Args<'_>, scores: &[Score]) {
     let mut ahead = Lookahead::default();
-    for (index, &score) in scores.iter().take(PREFETCHED_PAIRS).enumerate() {
+    for (index, &score) in scores.iter().take(WINDOW).enumerate() {
         let member = pairs.at(index * 2 + 1);
         set.expect_rank(&mut ahead, member, None);
         set.expect_score(&mut ahead, member, score);

@@ -11,13 +11,13 @@ pub enum Handler {
     Read(fn(Reader<'_>, &mut Call<'_>) -> Outcome),
     Write(fn(&mut View<'_>, &mut Call<'_>) -> Outcome),
     /// Run by the connection, since it is about the connection or the server and not about keys.
-    Session(Session),
+    Session(SessionCommand),
     /// Has subcommands, whose rows are named `command|subcommand`.
     Container,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Session {
+pub enum SessionCommand {
     Auth,
     Hello,
     Quit,
@@ -77,6 +77,8 @@ bitflags::bitflags! {
         const EXTENSION = 1 << 9;
         /// Set for every row named `command|subcommand`.
         const SUBCOMMAND = 1 << 10;
+        /// With the option GET it replies with the old value, and is then not `FAST`.
+        const TAKES_GET = 1 << 11;
     }
 }
 
@@ -151,13 +153,13 @@ impl Find {
 }
 
 impl Spec {
-    /// The row's flags, less `FAST` for a long request and for a SET that replies with a value.
+    /// The row's flags, less `FAST` if this request is long or may have a long reply.
     #[inline]
     pub fn flags_for(&self, args: Args<'_>) -> Flags {
         const FAST_REQUEST_BYTES: usize = 2048;
         let is_get = |arg: &[u8]| arg.eq_ignore_ascii_case(b"get");
         if args.bytes().len() > FAST_REQUEST_BYTES
-            || (self.name == "set" && args.tail(3).iter().any(is_get))
+            || (self.flags.contains(Flags::TAKES_GET) && args.tail(3).iter().any(is_get))
         {
             self.flags - Flags::FAST
         } else {

@@ -6,10 +6,10 @@ use super::algebra::Operation;
 use super::expire::Time;
 use super::range::{By, End};
 use super::spec::Access::{Exclusive, Shared};
-use super::{Error, Find, Flags, Handler, KeySpec, Prefetch, Session, Spec, Word};
+use super::{Error, Find, Flags, Handler, KeySpec, Prefetch, SessionCommand, Spec, Word};
 use super::{
-    algebra, expire, keys, leaderboard, member_expire, pop, random, range, scan, set, sorted_set,
-    string,
+    algebra, expire, keyless, keys, leaderboard, member_expire, pop, random, range, scan, set,
+    sorted_set, string,
 };
 use crate::keyspace::Kind;
 use crate::resp::Args;
@@ -91,7 +91,7 @@ fn rows() -> Vec<Spec> {
             "zscore", 3, READS_ONE, [FAST], Read(sorted_set::zscore),
                 "Gives a member's score.", Member;
             "zmscore", -3, READS_ONE, [FAST], Read(sorted_set::zmscore),
-                "Gives the scores of several members.";
+                "Gives the scores of several members.", Member;
             "zrank", -3, READS_ONE, [FAST], Read(sorted_set::zrank),
                 "Gives a member's rank from the lowest score.", Rank;
             "zrevrank", -3, READS_ONE, [FAST], Read(sorted_set::zrevrank),
@@ -101,7 +101,7 @@ fn rows() -> Vec<Spec> {
             "zlexcount", 4, READS_ONE, [FAST], Read(|keys, call| range::count(keys, call, By::Member)),
                 "Counts the members in a range of names.";
             "zrange", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, None)),
-                "Lists members by rank, score or name.";
+                "Lists members by rank, score or name.", ScoreIfByScore;
             "zrevrange", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, Some((By::Rank, End::Max)))),
                 "Lists members by rank, highest first.";
             "zrangebyscore", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, Some((By::Score, End::Min)))),
@@ -189,7 +189,7 @@ fn rows() -> Vec<Spec> {
             "sismember", 3, READS_ONE, [FAST], Read(set::sismember),
                 "Says whether a member is there.", Member;
             "smismember", -3, READS_ONE, [FAST], Read(set::smismember),
-                "Says which of several members are there.";
+                "Says which of several members are there.", Member;
             "smove", 4, CHANGES_TWO, [FAST], Write(set::smove),
                 "Moves a member to another set.";
             "spop", -2, CHANGES_ONE, [], Write(random::spop),
@@ -240,7 +240,7 @@ fn rows() -> Vec<Spec> {
                 "Gives a string's length.";
             "getdel", 2, CHANGES_ONE, [], Write(string::getdel),
                 "Gives a string and removes it.";
-            "set", -3, CHANGES_ONE, [GROWS FAST], Write(string::set),
+            "set", -3, CHANGES_ONE, [GROWS FAST TAKES_GET], Write(string::set),
                 "Sets a string.";
             "setex", 4, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::setex(keys, call, Time::Seconds)),
                 "Sets a string that expires in seconds.";
@@ -304,55 +304,55 @@ fn rows() -> Vec<Spec> {
                 "Inspects a value.";
             "object|encoding", 3, READS_SECOND, [FAST], Read(keys::object_encoding),
                 "Names the value's encoding in Redis's terms.";
-            "object|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+            "object|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
         }
         "transactions" {
-            "multi", 1, NO_KEYS, [WHILE_LOADING], Session(Session::Multi),
+            "multi", 1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Multi),
                 "Starts a transaction.";
-            "exec", 1, NO_KEYS, [WHILE_LOADING], Session(Session::Exec),
+            "exec", 1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Exec),
                 "Runs the queued commands as one.";
-            "discard", 1, NO_KEYS, [WHILE_LOADING], Session(Session::Discard),
+            "discard", 1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Discard),
                 "Drops the queued commands.";
-            "watch", -2, CHANGES_ALL, [], Session(Session::Watch),
+            "watch", -2, CHANGES_ALL, [], Session(SessionCommand::Watch),
                 "Makes the next transaction depend on keys staying unchanged.";
-            "unwatch", 1, NO_KEYS, [WHILE_LOADING], Session(Session::Unwatch),
+            "unwatch", 1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Unwatch),
                 "Forgets the watched keys.";
         }
         "connection" {
-            "ping", -1, NO_KEYS, [FAST], Read(keys::ping),
+            "ping", -1, NO_KEYS, [FAST], Read(keyless::ping),
                 "Answers PONG.";
-            "echo", 2, NO_KEYS, [FAST WHILE_LOADING], Read(keys::echo),
+            "echo", 2, NO_KEYS, [FAST WHILE_LOADING], Read(keyless::echo),
                 "Answers with its argument.";
-            "auth", -2, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(Session::Auth),
+            "auth", -2, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(SessionCommand::Auth),
                 "Logs in.";
-            "hello", -1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(Session::Hello),
+            "hello", -1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(SessionCommand::Hello),
                 "Chooses the protocol, and may log in.";
-            "quit", -1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(Session::Quit),
+            "quit", -1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(SessionCommand::Quit),
                 "Closes the connection.";
-            "reset", 1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(Session::Reset),
+            "reset", 1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(SessionCommand::Reset),
                 "Returns the connection to its first state.";
-            "select", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Select),
+            "select", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Select),
                 "Chooses a database.";
             "client", -2, NO_KEYS, [], Container,
                 "Inspects and controls connections.";
-            "client|id", 2, NO_KEYS, [WHILE_LOADING], Session(Session::ClientId),
+            "client|id", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::ClientId),
                 "Gives the connection's id.";
-            "client|setname", 3, NO_KEYS, [WHILE_LOADING], Session(Session::ClientSetName),
+            "client|setname", 3, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::ClientSetName),
                 "Names the connection.";
-            "client|getname", 2, NO_KEYS, [WHILE_LOADING], Session(Session::ClientGetName),
+            "client|getname", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::ClientGetName),
                 "Gives the connection's name.";
-            "client|setinfo", 4, NO_KEYS, [WHILE_LOADING], Session(Session::ClientSetInfo),
+            "client|setinfo", 4, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::ClientSetInfo),
                 "Records the client library's name or version.";
-            "client|info", 2, NO_KEYS, [WHILE_LOADING], Session(Session::ClientInfo),
+            "client|info", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::ClientInfo),
                 "Describes the connection.";
-            "client|list", -2, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ClientList),
+            "client|list", -2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::ClientList),
                 "Describes all connections.";
-            "client|kill", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ClientKill),
+            "client|kill", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::ClientKill),
                 "Closes connections.";
-            "client|unblock", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ClientUnblock),
+            "client|unblock", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::ClientUnblock),
                 "Ends a blocked client's wait.";
-            "client|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+            "client|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
         }
         "server" {
@@ -362,59 +362,59 @@ fn rows() -> Vec<Spec> {
                 "Removes every key of the database.";
             "flushall", -1, NO_KEYS, [WHOLE_KEYSPACE], Write(keys::flushall),
                 "Removes every key of every database.";
-            "time", 1, NO_KEYS, [FAST WHILE_LOADING], Read(keys::time),
+            "time", 1, NO_KEYS, [FAST WHILE_LOADING], Read(keyless::time),
                 "Gives the server's time.";
-            "info", -1, NO_KEYS, [WHILE_LOADING], Session(Session::Info),
+            "info", -1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Info),
                 "Reports the server's state.";
             "memory", -2, NO_KEYS, [], Container,
                 "Inspects memory use.";
             "memory|usage", -3, READS_SECOND, [], Read(keys::memory_usage),
                 "Estimates the bytes that a key takes.";
-            "memory|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+            "memory|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
-            "command", -1, NO_KEYS, [WHILE_LOADING], Session(Session::Command),
+            "command", -1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Command),
                 "Describes all commands.";
-            "command|count", 2, NO_KEYS, [WHILE_LOADING], Session(Session::CommandCount),
+            "command|count", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::CommandCount),
                 "Counts the commands.";
-            "command|info", -2, NO_KEYS, [WHILE_LOADING], Session(Session::CommandInfo),
+            "command|info", -2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::CommandInfo),
                 "Gives the arity, flags and keys of commands.";
-            "command|docs", -2, NO_KEYS, [WHILE_LOADING], Session(Session::CommandDocs),
+            "command|docs", -2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::CommandDocs),
                 "Gives the summaries of commands.";
-            "command|list", -2, NO_KEYS, [WHILE_LOADING], Session(Session::CommandList),
+            "command|list", -2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::CommandList),
                 "Lists the names of commands.";
-            "command|getkeys", -3, NO_KEYS, [WHILE_LOADING], Session(Session::CommandGetKeys),
+            "command|getkeys", -3, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::CommandGetKeys),
                 "Finds the keys in a request.";
-            "command|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+            "command|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
             "config", -2, NO_KEYS, [], Container,
                 "Reads and changes settings.";
-            "config|get", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ConfigGet),
+            "config|get", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::ConfigGet),
                 "Gives the settings that match patterns.";
-            "config|set", -4, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ConfigSet),
+            "config|set", -4, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::ConfigSet),
                 "Changes settings.";
-            "config|resetstat", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::ConfigResetStat),
+            "config|resetstat", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::ConfigResetStat),
                 "Zeroes the statistics.";
-            "config|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+            "config|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
             "slowlog", -2, NO_KEYS, [], Container,
                 "Inspects slow commands.";
-            "slowlog|get", -2, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::SlowlogGet),
+            "slowlog|get", -2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::SlowlogGet),
                 "Lists the latest slow commands.";
-            "slowlog|len", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::SlowlogLen),
+            "slowlog|len", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::SlowlogLen),
                 "Counts the slow commands kept.";
-            "slowlog|reset", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(Session::SlowlogReset),
+            "slowlog|reset", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::SlowlogReset),
                 "Forgets the slow commands.";
-            "slowlog|help", 2, NO_KEYS, [WHILE_LOADING], Session(Session::Help),
+            "slowlog|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
-            "save", 1, NO_KEYS, [ADMIN NOT_IN_MULTI], Session(Session::Save),
+            "save", 1, NO_KEYS, [ADMIN NOT_IN_MULTI], Session(SessionCommand::Save),
                 "Writes a dump, and answers when it is on disk.";
-            "bgsave", -1, NO_KEYS, [ADMIN], Session(Session::BgSave),
+            "bgsave", -1, NO_KEYS, [ADMIN], Session(SessionCommand::BgSave),
                 "Writes a dump in the background.";
-            "lastsave", 1, NO_KEYS, [WHILE_LOADING], Session(Session::LastSave),
+            "lastsave", 1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::LastSave),
                 "Gives the time of the last dump.";
-            "bgrewriteaof", 1, NO_KEYS, [ADMIN], Session(Session::BgRewriteAof),
+            "bgrewriteaof", 1, NO_KEYS, [ADMIN], Session(SessionCommand::BgRewriteAof),
                 "Compacts the log in the background.";
-            "shutdown", -1, NO_KEYS, [ADMIN WHILE_LOADING NOT_IN_MULTI], Session(Session::Shutdown),
+            "shutdown", -1, NO_KEYS, [ADMIN WHILE_LOADING NOT_IN_MULTI], Session(SessionCommand::Shutdown),
                 "Stops the server.";
         }
     }
@@ -439,7 +439,7 @@ pub fn resolve(args: Args<'_>) -> Result<&'static Spec, Error> {
         .get(Word::new(args.at(0)).get())
         .ok_or_else(|| Error::unknown_command(args))?;
     match spec.handler {
-        Handler::Container | Handler::Session(Session::Command) if args.len() > 1 => find(
+        Handler::Container | Handler::Session(SessionCommand::Command) if args.len() > 1 => find(
             &[spec.name.as_bytes(), b"|", Word::new(args.at(1)).get()].concat(),
         )
         .ok_or_else(|| {

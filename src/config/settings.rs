@@ -296,7 +296,7 @@ pub static SETTINGS: &[Setting] = &[
     },
     Setting {
         name: "max-reply-size",
-        help: "Largest reply to one command, at least 1mb",
+        help: "Largest reply to one read or one transaction, at least 1mb",
         change: Change::Live,
         arity: Arity::One,
         parse: |config, value| {

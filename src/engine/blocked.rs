@@ -18,7 +18,7 @@ use super::key_filter::KeyFilter;
 use super::route::SpanningWait;
 use super::waiting::{Claim, Next, WaitQueue};
 use crate::collections::Score;
-use crate::command::{Block, Error, Pop, Readiness};
+use crate::command::{Error, Pop, Readiness, Wait};
 use crate::keyspace::{Key, OwnedKey, UnixMs, now_ms};
 use crate::resp::{Protocol, Reply};
 
@@ -80,7 +80,7 @@ impl Waiters {
     pub(super) fn block(
         self: &Arc<Self>,
         keys: Vec<OwnedKey>,
-        block: Block,
+        wait: Wait,
         protocol: Protocol,
         caller: Arc<dyn Caller>,
     ) -> Blocked {
@@ -90,7 +90,7 @@ impl Waiters {
             claim: Claim::new(answer_to),
             ticket,
             keys,
-            pop: block.pop,
+            pop: wait.pop,
             protocol,
             caller,
         });
@@ -102,14 +102,14 @@ impl Waiters {
             awaited
                 .or_default()
                 .queue
-                .push(block.pop.readiness as usize, ticket, waiter.clone());
+                .push(wait.pop.readiness as usize, ticket, waiter.clone());
         }
         self.by_client.insert(waiter.caller.id(), waiter.clone());
         Blocked {
             registry: self.clone(),
             waiter,
             answer,
-            deadline: block
+            deadline: wait
                 .timeout
                 .and_then(|timeout| Instant::now().checked_add(timeout)),
             spanning: None,

@@ -25,6 +25,7 @@ mod snapshot;
 mod sync;
 #[cfg(test)]
 pub(crate) mod tests;
+mod visit;
 mod waiting;
 mod watch;
 

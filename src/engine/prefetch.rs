@@ -4,11 +4,9 @@ use arrayvec::ArrayVec;
 
 use super::Batch;
 use super::batch::{Command, Unit};
+use crate::collections::WINDOW;
 use crate::command::Prefetcher;
-use crate::keyspace::{GUESSED_KEYS, Key, Lookup};
-
-/// How many units are taken together.
-pub(super) const WINDOW: usize = GUESSED_KEYS;
+use crate::keyspace::{Key, Lookup};
 
 /// Only the first command of a unit counts, and only its first key.
 #[inline]

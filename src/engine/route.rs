@@ -12,7 +12,7 @@ use super::job::{Job, Mode, Outcome};
 use super::snapshot::Stop;
 use super::{Batch, Blocked, Engine};
 use crate::command::{Access, Budget, Flags, cost};
-use crate::keyspace::{OwnedKey, now_ms};
+use crate::keyspace::now_ms;
 use crate::resp::Reply;
 
 /// How far [`Engine::run`] came. At most one of `blocked` and `deferred` is set.
@@ -224,22 +224,5 @@ impl Engine {
             reply.raw(&part.bytes()[std::mem::replace(start, end)..end]);
         }
         Some(true)
-    }
-
-    /// Has keys reaped and their waiters served, in their turn.
-    pub(super) fn visit(&self, keys: &[OwnedKey], mode: Mode) {
-        let batch = Batch::visit(self.shards.len(), keys);
-        let (job, _) = Job::new(&batch, 0..1, mode);
-        match batch.units[0].home.filter(|_| mode == Mode::Shared) {
-            Some(shard) => self.shards[shard].submit(job),
-            None => self.borrow_for(job),
-        }
-    }
-
-    /// Serves clients that wait for members to come due, for ever.
-    pub async fn ring_alarms(self: Arc<Self>) {
-        loop {
-            self.visit(&[self.waiters.next_alarm().await], Mode::Shared);
-        }
     }
 }

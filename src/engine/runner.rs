@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::batch::Command;
 use super::{Batch, Caller, Engine};
-use crate::command::{self, Block, Budget, Call, Error, Handler, cost};
+use crate::command::{self, Budget, Call, Error, Handler, Wait, cost};
 use crate::keyspace::{Entry, Key, Lookup, Partition, Reader, UnixMs, now_ms};
 use crate::resp::{Args, Reply};
 use crate::telemetry::{Lane, SlowCommand};
@@ -121,7 +121,7 @@ impl<'a> Runner<'a> {
         &mut self,
         command: Command<'_>,
         handler: impl FnOnce(&mut Call<'_>) -> command::Outcome,
-    ) -> Result<Option<Block>, TooHeavy> {
+    ) -> Result<Option<Wait>, TooHeavy> {
         if self.reply.len() - self.unit_start > self.max_reply_bytes {
             return self.call(command, usize::MAX, |_| Err(Error::ReplyTooLarge));
         }
@@ -134,7 +134,7 @@ impl<'a> Runner<'a> {
         Command { spec, args, .. }: Command<'_>,
         limit_bytes: usize,
         handler: impl FnOnce(&mut Call<'_>) -> command::Outcome,
-    ) -> Result<Option<Block>, TooHeavy> {
+    ) -> Result<Option<Wait>, TooHeavy> {
         let start = self.reply.len();
         let budget = &mut self.budget;
         let result = self.reply.within(limit_bytes, |reply| {
@@ -144,17 +144,17 @@ impl<'a> Runner<'a> {
                 args,
                 reply,
                 budget,
-                block: None,
+                wait: None,
             };
-            handler(&mut call).map(|()| call.block)
+            handler(&mut call).map(|()| call.wait)
         });
         let stats = &self.lane.commands[spec.id];
-        let block = match result.unwrap_or(Err(Error::ReplyTooLarge)) {
-            Ok(block) => {
+        let wait = match result.unwrap_or(Err(Error::ReplyTooLarge)) {
+            Ok(wait) => {
                 // Long members are only met while replying, and count against what follows.
                 self.budget
                     .charge((self.reply.len() - start) / cost::BYTES_PER_UNIT);
-                block
+                wait
             }
             Err(error) => {
                 self.reply.truncate(start);
@@ -173,7 +173,7 @@ impl<'a> Runner<'a> {
             self.engine
                 .log_slow_command(args, duration, self.batch.caller.as_deref());
         }
-        Ok(block)
+        Ok(wait)
     }
 }
 

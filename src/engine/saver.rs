@@ -262,7 +262,8 @@ impl Saver {
 
     /// All commands would queue behind a heavy one while the log switches, so gives that a while.
     fn await_lull(&self) {
-        let deadline = Instant::now() + RETRY_AFTER;
+        const PATIENCE: Duration = Duration::from_secs(5);
+        let deadline = Instant::now() + PATIENCE;
         while self.engine.heavy_keys.count() > 0 && Instant::now() < deadline {
             std::thread::sleep(Duration::from_micros(200));
         }

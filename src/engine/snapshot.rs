@@ -4,10 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::batch::{Action, Unit};
-use super::prefetch::{WINDOW, prefetch};
+use super::prefetch::prefetch;
 use super::published::{self, Hashed, read_together};
 use super::runner::{REPLY_PAUSE_BYTES, Runner};
 use super::{Batch, Engine};
+use crate::collections::WINDOW;
 use crate::command::Budget;
 use crate::keyspace::{Entry, Key, Lookup, OwnedKey, UnixMs, now_ms};
 use crate::resp::Reply;
@@ -39,9 +40,9 @@ impl Lookup for Pins<'_> {
 }
 
 /// Versions that outlive their pins, for a worker thread.
-pub(super) struct Versions(Vec<(OwnedKey, Option<Entry>)>);
+pub(super) struct Unpinned(Vec<(OwnedKey, Option<Entry>)>);
 
-impl Lookup for Versions {
+impl Lookup for Unpinned {
     fn get(&self, key: Key<'_>) -> Option<&Entry> {
         self.0.iter().find(|(own, _)| own.key() == key)?.1.as_ref()
     }
@@ -54,7 +55,7 @@ pub(super) enum Stop {
     /// The thread or the reply buffer has had enough for now.
     Pause,
     /// The first unit is too heavy for this thread, and is to run on these.
-    Heavy(Versions),
+    Heavy(Unpinned),
 }
 
 impl Engine {
@@ -122,7 +123,7 @@ impl Engine {
                     .is_err()
                 {
                     let versions = || {
-                        Versions(
+                        Unpinned(
                             pinned
                                 .iter()
                                 .map(|pin| (pin.key.clone(), pin.value.clone()))
@@ -154,7 +155,7 @@ impl Engine {
         batch: &Arc<Batch>,
         unit: usize,
         now: UnixMs,
-        versions: Versions,
+        versions: Unpinned,
     ) -> Option<Reply> {
         let (engine, batch) = (self.clone(), batch.clone());
         let read = move || {

@@ -22,6 +22,6 @@ pub use effect::{MalformedEffect, decode_deadlines, encode_deadlines, replay};
 pub use journal::{Garbage, Journal};
 pub use key::{DATABASES, Db, Key, OwnedKey, shard_of};
 pub use partition::{Database, Partition};
-pub use store::{GUESSED_KEYS, Lookup, Partitions, Store};
+pub use store::{Lookup, Partitions, Store};
 pub use value::{Entry, Kind, UnixMs, Value, WrongType, now_ms};
 pub use view::{Reader, View};

@@ -9,8 +9,8 @@ use arrayvec::ArrayVec;
 use crossbeam_skiplist::SkipSet;
 
 use super::table::{Row, Table};
-use super::{DATABASES, Db, Entry, GUESSED_KEYS, Key, Lookup, OwnedKey, Store, UnixMs, Value};
-use crate::collections::SortedSet;
+use super::{DATABASES, Db, Entry, Key, Lookup, OwnedKey, Store, UnixMs, Value};
+use crate::collections::{SortedSet, WINDOW};
 
 #[derive(Default)]
 struct Timers(Option<Box<SkipSet<Timer>>>);
@@ -204,12 +204,12 @@ impl Lookup for Partition {
         self.database(key.db).table.get(key).map(|row| &row.entry)
     }
 
-    fn guess(&self, keys: &[Key<'_>]) -> ArrayVec<Option<&Entry>, GUESSED_KEYS> {
+    fn guess(&self, keys: &[Key<'_>]) -> ArrayVec<Option<&Entry>, WINDOW> {
         // Every key's leaf is on its way before the first is searched.
         let guesses = keys
             .iter()
             .map(|&key| self.database(key.db).table.guess(key));
-        let guesses: ArrayVec<_, GUESSED_KEYS> = guesses.collect();
+        let guesses: ArrayVec<_, WINDOW> = guesses.collect();
         guesses.iter().map(|guess| Some(&guess()?.entry)).collect()
     }
 }

@@ -3,15 +3,13 @@
 use arrayvec::ArrayVec;
 
 use super::{Database, Db, Entry, Journal, Key, Partition, UnixMs, Value, View, shard_of};
-
-/// How many keys [`Lookup::guess`] takes at once.
-pub const GUESSED_KEYS: usize = 16;
+use crate::collections::WINDOW;
 
 pub trait Lookup {
     fn get(&self, key: Key<'_>) -> Option<&Entry>;
 
     /// For each key, what is most likely its entry: good for prefetching and nothing else.
-    fn guess(&self, keys: &[Key<'_>]) -> ArrayVec<Option<&Entry>, GUESSED_KEYS> {
+    fn guess(&self, keys: &[Key<'_>]) -> ArrayVec<Option<&Entry>, WINDOW> {
         keys.iter().map(|&key| self.get(key)).collect()
     }
 

@@ -194,3 +194,52 @@ impl Table {
         self.0.scan(cursor, count)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::keyspace::{Kind, Value};
+
+    #[test]
+    fn keys_whose_hashes_collide_stay_apart_and_are_scanned_once() {
+        for hashes in [1, 7, 2000] {
+            let mut rng = fastrand::Rng::with_seed(hashes);
+            let (mut table, mut model) = (Table::default(), BTreeMap::new());
+            for step in 1..20_000 {
+                let id = rng.u64(..3000);
+                let name = id.to_string().into_bytes();
+                let key = Key {
+                    hash: (id % hashes) << 32,
+                    db: 0,
+                    name: &name,
+                };
+                let timer = table.get(key).map(|row| row.timer);
+                assert_eq!(timer, model.get(&name).copied());
+                if rng.u64(..20_000) < step {
+                    assert_eq!(table.remove(key).map(|row| row.timer), model.remove(&name));
+                } else if timer.is_none() {
+                    let entry = Entry::new(Value::empty(Kind::String), None);
+                    table.insert(
+                        key,
+                        Row {
+                            name: key.name.into(),
+                            entry,
+                            timer: step,
+                        },
+                    );
+                    model.insert(name, step);
+                }
+            }
+            let (mut names, mut cursor) = (Vec::new(), 0);
+            while names.is_empty() || cursor != 0 {
+                let positions;
+                (positions, cursor) = table.scan(cursor, 5);
+                names.extend(table.rows(positions).map(|row| row.name.to_vec()));
+            }
+            names.sort();
+            assert!(names.iter().eq(model.keys()));
+        }
+    }
+}

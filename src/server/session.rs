@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Server;
 use super::clients::{Activity, Client};
-use crate::command::{self, Error, Flags, Handler, Outcome, Session as Own, Spec, parse_db};
+use crate::command::{self, Error, Flags, Handler, Outcome, SessionCommand, Spec, parse_db};
 use crate::config::Config;
 use crate::engine::{Batch, Command, Commands, Watch};
 use crate::keyspace::{Db, Key, now_ms};
@@ -159,7 +159,14 @@ impl Session {
         };
         let is_queued = !matches!(
             own,
-            Some(Own::Multi | Own::Exec | Own::Discard | Own::Watch | Own::Quit | Own::Reset)
+            Some(
+                SessionCommand::Multi
+                    | SessionCommand::Exec
+                    | SessionCommand::Discard
+                    | SessionCommand::Watch
+                    | SessionCommand::Quit
+                    | SessionCommand::Reset
+            )
         );
         match (own, &mut self.transaction) {
             (_, Some(transaction)) if is_queued => transaction.queue(spec, own, args, batch),
@@ -192,7 +199,7 @@ impl Session {
             if flags.contains(Flags::NOT_IN_MULTI) {
                 return Err(Error::Invalid("Command not allowed inside a transaction"));
             }
-            if matches!(spec.handler, Handler::Session(Own::Exec)) {
+            if matches!(spec.handler, Handler::Session(SessionCommand::Exec)) {
                 flags |= transaction.flags & Flags::GROWS;
             }
         }
@@ -214,7 +221,7 @@ impl Session {
         if let Some(spec) = spec {
             self.lane().commands[spec.id].rejected.add(1);
         }
-        if spec.is_some_and(|spec| matches!(spec.handler, Handler::Session(Own::Exec))) {
+        if spec.is_some_and(|spec| matches!(spec.handler, Handler::Session(SessionCommand::Exec))) {
             self.end_transaction();
             let reason = error.to_string();
             let reason = reason.strip_prefix("ERR ").unwrap_or(&reason);
@@ -233,17 +240,21 @@ impl Session {
     }
 
     /// The commands that only change how later ones are batched take effect here and now.
-    fn accept_own(&mut self, own: Own, command: Command<'_>, batch: &mut Batch) -> Flow {
+    fn accept_own(&mut self, own: SessionCommand, command: Command<'_>, batch: &mut Batch) -> Flow {
         let in_transaction = self.transaction.is_some();
         let mut flow = Flow::More;
         let mut acknowledge = || batch.push_reply(Reply::ok);
         let result = match own {
-            Own::Multi if in_transaction => Err(Error::Invalid("MULTI calls can not be nested")),
-            Own::Watch if in_transaction => {
+            SessionCommand::Multi if in_transaction => {
+                Err(Error::Invalid("MULTI calls can not be nested"))
+            }
+            SessionCommand::Watch if in_transaction => {
                 Err(Error::Invalid("WATCH inside MULTI is not allowed"))
             }
-            Own::Discard if !in_transaction => Err(Error::Invalid("DISCARD without MULTI")),
-            Own::Multi => {
+            SessionCommand::Discard if !in_transaction => {
+                Err(Error::Invalid("DISCARD without MULTI"))
+            }
+            SessionCommand::Multi => {
                 let commands = Commands::default();
                 self.transaction = Some(Transaction {
                     commands,
@@ -255,20 +266,20 @@ impl Session {
                 acknowledge();
                 Ok(())
             }
-            Own::Discard | Own::Unwatch => {
+            SessionCommand::Discard | SessionCommand::Unwatch => {
                 self.end_transaction();
                 acknowledge();
                 Ok(())
             }
-            Own::Select => parse_db(command.args.at(1)).map(|db| {
+            SessionCommand::Select => parse_db(command.args.at(1)).map(|db| {
                 self.db = db;
                 acknowledge();
             }),
-            Own::Watch => {
+            SessionCommand::Watch => {
                 self.watch(command.args.tail(1), batch);
                 Ok(())
             }
-            Own::Exec => self.exec(batch).map(|next| flow = next),
+            SessionCommand::Exec => self.exec(batch).map(|next| flow = next),
             _ => {
                 self.admin_request
                     .push(command.spec, command.db, command.args);
@@ -320,13 +331,19 @@ impl Session {
 }
 
 impl Transaction {
-    fn queue(&mut self, spec: &'static Spec, own: Option<Own>, args: Args<'_>, batch: &mut Batch) {
+    fn queue(
+        &mut self,
+        spec: &'static Spec,
+        own: Option<SessionCommand>,
+        args: Args<'_>,
+        batch: &mut Batch,
+    ) {
         if !self.has_failed {
             self.commands.push(spec, self.db, args);
         }
         self.flags |= spec.flags;
         self.has_own_commands |= own.is_some();
-        if own == Some(Own::Select) {
+        if own == Some(SessionCommand::Select) {
             self.db = parse_db(args.at(1)).unwrap_or(self.db);
         }
         batch.push_reply(|reply| reply.raw(b"+QUEUED\r\n"));

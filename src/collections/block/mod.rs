@@ -21,7 +21,6 @@ use triomphe::{Arc, HeaderSlice};
 use super::member::{MAX_INLINE_BYTES, Member, Shared};
 use super::tree::{Key, Leaf, MAX_LEAF_LOAD};
 use super::{SMALL_LEN, Score, prefetch};
-pub use pack::sorted_by;
 use tag::{Tag, count_shared, total_record_bytes};
 
 /// The reference count and the header.

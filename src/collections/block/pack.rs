@@ -1,4 +1,4 @@
-//! Making blocks, and whole trees of them, from entries that are in order.
+//! Making blocks from entries that are in order.
 
 use std::ops::Range;
 
@@ -8,7 +8,7 @@ use super::tag::Tag;
 use super::{Block, Entry, Header, Layout, NewEntry, OVERHEAD_BYTES, Storage};
 use crate::collections::SMALL_LEN;
 use crate::collections::member::{MAX_INLINE_BYTES, share_if_long};
-use crate::collections::tree::{Leaf, MAX_LEAF_LOAD, Tree};
+use crate::collections::tree::{Leaf, MAX_LEAF_LOAD};
 
 /// Blocks are allocated as copies of a prefix of this; no block comes near its size.
 static ZEROS: [u8; 1 << 15] = [0; 1 << 15];
@@ -214,11 +214,9 @@ impl Block {
         }
         part
     }
-}
 
-impl Tree<Block> {
-    /// Builds a tree bottom-up from entries that are in order.
-    pub fn pack<'a>(entries: impl ExactSizeIterator<Item = NewEntry<'a>>) -> Self {
+    /// The leaves of a tree of these entries.
+    pub fn pack_leaves<'a>(entries: impl ExactSizeIterator<Item = NewEntry<'a>>) -> Vec<Self> {
         /// Leaves start short of full, so that the first inserts do not split them all.
         const FILL: usize = MAX_LEAF_LOAD * 7 / 8;
         let is_one_leaf = entries.len() <= SMALL_LEN;
@@ -235,24 +233,6 @@ impl Tree<Block> {
             plan = larger;
         }
         leaves.push(plan.pack(&pending));
-        Self::from_leaves(leaves)
+        leaves
     }
-}
-
-/// The order and the position of each item, in tree order. `None` if two have the same key.
-pub fn sorted_by<T>(
-    items: &[T],
-    order: impl Fn(&T) -> u64,
-    member: impl Fn(&T) -> &[u8],
-) -> Option<Vec<(u64, usize)>> {
-    let mut sorted: Vec<_> = items.iter().map(order).zip(0..).collect();
-    // Sorting by order alone first keeps member bytes, a cache miss each, out of most comparisons.
-    sorted.sort_unstable_by_key(|&(order, _)| order);
-    let member = |&(_, at): &(u64, usize)| member(&items[at]);
-    let runs = sorted.chunk_by_mut(|a, b| a.0 == b.0);
-    let is_distinct = runs.filter(|run| run.len() > 1).all(|run| {
-        run.sort_unstable_by_key(member);
-        run.is_sorted_by(|a, b| member(a) < member(b))
-    });
-    is_distinct.then_some(sorted)
 }

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use super::batch::{Action, Command, Unit};
 use super::blocked::{Answer, AnswerTo};
 use super::job::{Job, Mode, Outcome};
-use super::prefetch::{WINDOW, prefetch};
+use super::prefetch::prefetch;
 use super::runner::{REPLY_PAUSE_BYTES, Runner, TooHeavy};
 use super::{Blocked, Engine, Watch};
-use crate::command::{Block, Budget, Error, Flags, Handler, cost};
+use crate::collections::WINDOW;
+use crate::command::{Budget, Error, Flags, Handler, Wait, cost};
 use crate::keyspace::{Journal, Key, OwnedKey, Store, UnixMs, View};
 use crate::telemetry::Lane;
 
@@ -170,10 +171,10 @@ impl<'a> Executor<'a> {
         let mut blocked = None;
         match &unit.action {
             Action::Command => {
-                if let Some(block) =
+                if let Some(wait) =
                     self.run_command(runner, batch.commands.get(unit.commands.start))?
                 {
-                    blocked = self.block(runner, keys().map(Key::owned).collect(), block);
+                    blocked = self.block(runner, keys().map(Key::owned).collect(), wait);
                     keys().for_each(|key| self.serve_waiters(key, now));
                 }
             }
@@ -219,7 +220,7 @@ impl<'a> Executor<'a> {
         &mut self,
         runner: &mut Runner<'_>,
         command: Command<'_>,
-    ) -> Result<Option<Block>, TooHeavy> {
+    ) -> Result<Option<Wait>, TooHeavy> {
         match (command.spec.handler, self.refusal) {
             (Handler::Write(handler), None) => {
                 let mut view = self.view(command.db, runner.now);
@@ -279,14 +280,14 @@ impl<'a> Executor<'a> {
         &mut self,
         runner: &mut Runner<'_>,
         keys: Vec<OwnedKey>,
-        block: Block,
+        wait: Wait,
     ) -> Option<Blocked> {
         let caller = runner.batch.caller.clone()?;
         runner.reply.truncate(runner.unit_start);
         Some(
             self.engine
                 .waiters
-                .block(keys, block, runner.reply.protocol, caller),
+                .block(keys, wait, runner.reply.protocol, caller),
         )
     }
 

@@ -19,8 +19,9 @@ use super::inbox::Message;
 use super::job::{Job, Mode};
 use super::loan::{Request, Scope};
 use super::order::{Order, Place};
-use super::prefetch::{WINDOW, prefetch};
+use super::prefetch::prefetch;
 use super::{Engine, ShardHandle};
+use crate::collections::WINDOW;
 use crate::command::Budget;
 use crate::config::Fsync;
 use crate::keyspace::{Kind, OwnedKey, Partition, UnixMs, Value, now_ms};
@@ -185,7 +186,9 @@ impl Shard {
         } else {
             UNITS_PER_TURN
         };
-        self.prefetch_lone_units();
+        if self.backlog.len() > 1 {
+            self.prefetch_lone_units();
+        }
         while allowance > 0 {
             self.sort_grants();
             let job = if let Some(ticket) = self.runnable.pop_front() {

@@ -11,7 +11,7 @@ mod settings;
 use std::time::Instant;
 
 use super::session::Session;
-use crate::command::{Error, Handler, Outcome, Session as Own, parse_db};
+use crate::command::{Error, Handler, Outcome, SessionCommand, parse_db};
 use crate::engine::Command;
 use crate::resp::{Args, Reply};
 
@@ -42,8 +42,10 @@ pub async fn run(
     reply.protocol = session.protocol;
     stats.duration.record(duration);
     // These three may hold a password.
-    if duration >= engine.slow_after() && !matches!(own, Own::Auth | Own::Hello) {
-        let shown = if own == Own::ConfigSet {
+    if duration >= engine.slow_after()
+        && !matches!(own, SessionCommand::Auth | SessionCommand::Hello)
+    {
+        let shown = if own == SessionCommand::ConfigSet {
             args.slice(0..2)
         } else {
             args
@@ -53,76 +55,86 @@ pub async fn run(
 }
 
 /// These commands go through a whole table for each argument, on a thread that serves others.
-fn is_oversized(own: Own, args: Args<'_>) -> bool {
+fn is_oversized(own: SessionCommand, args: Args<'_>) -> bool {
     const MAX_ARGS: usize = 1024;
     const MAX_BYTES: usize = 256 << 10;
     matches!(
         own,
-        Own::Info
-            | Own::ConfigGet
-            | Own::ClientKill
-            | Own::CommandInfo
-            | Own::CommandDocs
-            | Own::CommandList
+        SessionCommand::Info
+            | SessionCommand::ConfigGet
+            | SessionCommand::ClientKill
+            | SessionCommand::CommandInfo
+            | SessionCommand::CommandDocs
+            | SessionCommand::CommandList
     ) && (args.len() > MAX_ARGS || args.iter().map(<[u8]>::len).sum::<usize>() > MAX_BYTES)
 }
 
-async fn dispatch(session: &mut Session, own: Own, args: Args<'_>, reply: &mut Reply) -> Outcome {
+async fn dispatch(
+    session: &mut Session,
+    own: SessionCommand,
+    args: Args<'_>,
+    reply: &mut Reply,
+) -> Outcome {
     let server = session.server.clone();
     let stats = &server.engine.stats;
     match own {
-        Own::Auth => login::auth(session, args, reply)?,
-        Own::Hello => login::hello(session, args, reply)?,
-        Own::Quit => {
+        SessionCommand::Auth => login::auth(session, args, reply)?,
+        SessionCommand::Hello => login::hello(session, args, reply)?,
+        SessionCommand::Quit => {
             session.is_closing = true;
             reply.ok();
         }
-        Own::Reset => {
+        SessionCommand::Reset => {
             session.reset();
             reply.simple("RESET");
         }
         // These two come here from within a transaction, whose EXEC has ended any watch.
-        Own::Select => {
+        SessionCommand::Select => {
             session.db = parse_db(args.at(1))?;
             reply.ok();
         }
-        Own::Unwatch => reply.ok(),
-        Own::Multi | Own::Exec | Own::Discard | Own::Watch => {
+        SessionCommand::Unwatch => reply.ok(),
+        SessionCommand::Multi
+        | SessionCommand::Exec
+        | SessionCommand::Discard
+        | SessionCommand::Watch => {
             unreachable!("these are never queued")
         }
-        Own::ClientId => reply.count(session.client.id as usize),
-        Own::ClientSetName => client::set_name(session, args.at(2)).map(|()| reply.ok())?,
-        Own::ClientGetName => reply
+        SessionCommand::ClientId => reply.count(session.client.id as usize),
+        SessionCommand::ClientSetName => {
+            client::set_name(session, args.at(2)).map(|()| reply.ok())?
+        }
+        SessionCommand::ClientGetName => reply
             .bulk_or_null(Some(&session.client.labels.lock().name).filter(|name| !name.is_empty())),
-        Own::ClientSetInfo => client::set_info(session, args).map(|()| reply.ok())?,
-        Own::ClientInfo => reply.text(&session.client.describe(&server.engine.waiters)),
-        Own::ClientList => client::list(&server, args, reply)?,
-        Own::ClientKill => client::kill(session, args, reply)?,
-        Own::ClientUnblock => client::unblock(&server, args, reply)?,
-        Own::Command | Own::CommandInfo => command::info(args.tail(2), reply),
-        Own::CommandCount => reply.count(command::top_level().count()),
-        Own::CommandDocs => command::docs(args.tail(2), reply),
-        Own::CommandList => command::list(args, reply)?,
-        Own::CommandGetKeys => command::get_keys(args.tail(2), reply)?,
-        Own::Help => command::help(args.at(0), reply),
-        Own::ConfigGet => settings::get(&server, args.tail(2), reply),
-        Own::ConfigSet => settings::set(&server, args.tail(2)).map(|()| reply.ok())?,
-        Own::ConfigResetStat => {
+        SessionCommand::ClientSetInfo => client::set_info(session, args).map(|()| reply.ok())?,
+        SessionCommand::ClientInfo => reply.text(&session.client.describe(&server.engine.waiters)),
+        SessionCommand::ClientList => client::list(&server, args, reply)?,
+        SessionCommand::ClientKill => client::kill(session, args, reply)?,
+        SessionCommand::ClientUnblock => client::unblock(&server, args, reply)?,
+        SessionCommand::Command | SessionCommand::CommandInfo => command::info(args.tail(2), reply),
+        SessionCommand::CommandCount => reply.count(command::top_level().count()),
+        SessionCommand::CommandDocs => command::docs(args.tail(2), reply),
+        SessionCommand::CommandList => command::list(args, reply)?,
+        SessionCommand::CommandGetKeys => command::get_keys(args.tail(2), reply)?,
+        SessionCommand::Help => command::help(args.at(0), reply),
+        SessionCommand::ConfigGet => settings::get(&server, args.tail(2), reply),
+        SessionCommand::ConfigSet => settings::set(&server, args.tail(2)).map(|()| reply.ok())?,
+        SessionCommand::ConfigResetStat => {
             stats.reset();
             reply.ok();
         }
-        Own::Info => info::info(&server, args.tail(1), reply).await,
-        Own::SlowlogGet => slowlog_get(session, args, reply)?,
-        Own::SlowlogLen => reply.count(stats.slowlog.count()),
-        Own::SlowlogReset => {
+        SessionCommand::Info => info::info(&server, args.tail(1), reply).await,
+        SessionCommand::SlowlogGet => slowlog_get(session, args, reply)?,
+        SessionCommand::SlowlogLen => reply.count(stats.slowlog.count()),
+        SessionCommand::SlowlogReset => {
             stats.slowlog.clear();
             reply.ok();
         }
-        Own::Save => persistence::save(&server, reply).await?,
-        Own::BgSave => persistence::save_in_background(&server, args, reply)?,
-        Own::LastSave => reply.count(server.last_save_seconds() as usize),
-        Own::BgRewriteAof => persistence::compact(&server, reply)?,
-        Own::Shutdown => return Err(persistence::shut_down(&server, args).await),
+        SessionCommand::Save => persistence::save(&server, reply).await?,
+        SessionCommand::BgSave => persistence::save_in_background(&server, args, reply)?,
+        SessionCommand::LastSave => reply.count(server.last_save_seconds() as usize),
+        SessionCommand::BgRewriteAof => persistence::compact(&server, reply)?,
+        SessionCommand::Shutdown => return Err(persistence::shut_down(&server, args).await),
     }
     Ok(())
 }

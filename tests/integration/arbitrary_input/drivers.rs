@@ -198,7 +198,7 @@ impl Shard {
                 args,
                 reply,
                 budget: &mut { Budget::SHARED_THREAD },
-                block: None,
+                wait: None,
             };
             match spec.handler {
                 Handler::Read(handler) => handler(view.reader(), call),
