@@ -32,6 +32,7 @@ pub static ROWS: &[Row] = &[
     row("core", "zinterstore", PAIR, Benchmark(one_client(&["ZINTERSTORE both 2 a b"], 16)), &[Times(Cpu, 3.0)]),
     row("core", "read-beside-union", WIDE_PAIR, Beside { read: "ZREVRANK a m:{r}", heavy: UNION }, &[Times(P99, 50.0)]),
     row("core", "smove", SMALL, Client(piped(&[MOVE_AND_BACK], 10 * K, 640 * K)), &[Times(Cpu, 0.8)]),
+    row("core", "smove-across", SMALL, Client(piped(&[MOVE_ACROSS], 10 * K, 640 * K)), &[Times(Cpu, 0.8)]),
     row("core", "zunionstore-small", SMALL, Benchmark(piped(&["ZUNIONSTORE out:{r} 2 z:{r} z:{r}"], 10 * K, 128 * K)), &[Times(Cpu, 0.8)]),
     row("core", "multi", SMALL, Client(piped(&[RATE_LIMIT], 10 * K, 600 * K)), &[Times(Cpu, 0.8)]),
     row("core", "memory-small", MANY_SMALL, Memory, &[Times(BytesPerMember, 1.0)]),
@@ -82,6 +83,8 @@ const NOT_BEHIND: &[Goal] = &[Times(Cpu, 1.0), Times(BytesPerMember, 1.0)];
 const INCREMENT: &str = "ZINCRBY big 1000 m:{r}";
 const RANK: &str = "ZREVRANK big m:{r}";
 const UNION: &str = "ZUNIONSTORE either 2 a b";
+// On two shards, `s:N` is always on the shard of `t:N` and never on that of `u:N`.
+const MOVE_ACROSS: &str = "SMOVE s:{k} u:{k} m:000000000000; SMOVE u:{k} s:{k} m:000000000000";
 const MOVE_AND_BACK: &str = "SMOVE s:{k} t:{k} m:000000000000; SMOVE t:{k} s:{k} m:000000000000";
 const RATE_LIMIT: &str = "MULTI; ZADD z:{k} {time} m:{n}; ZREMRANGEBYRANK z:{k} 0 -11; ZCARD z:{k}; EXPIRE z:{k} 3600; EXEC";
 
@@ -110,11 +113,12 @@ const BIG: Setup = data(
 const PAIR: Setup = data("two sets of 100,000, half shared", &overlapping(100 * K));
 const WIDE_PAIR: Setup = data("two sets of 300,000, half shared", &overlapping(300 * K));
 const SMALL: Setup = data(
-    "10,000 sorted sets and 20,000 sets of 10",
+    "10,000 sorted sets and 30,000 sets of 10",
     &[
         many("ZADD z:{k}", "{r} m:{n}", 10 * K, 10),
         many("SADD s:{k}", "m:{k}", 10 * K, 10),
         many("SADD t:{k}", "n:{k}", 10 * K, 10),
+        many("SADD u:{k}", "n:{k}", 10 * K, 10),
     ],
 );
 const MANY_SMALL: Setup = data(

@@ -7,11 +7,6 @@ use super::member::Shared;
 use super::tree::{Key, Leaf, Tree};
 
 impl Tree<Block> {
-    /// Builds a tree bottom-up from entries that are in order.
-    pub(super) fn pack<'a>(entries: impl ExactSizeIterator<Item = NewEntry<'a>>) -> Self {
-        Self::from_leaves(Block::pack_leaves(entries))
-    }
-
     #[inline]
     pub(super) fn entries(
         &self,
@@ -51,22 +46,4 @@ impl Tree<Block> {
         let (positions, next) = self.scan(cursor.saturating_mul(1 << 32), count);
         (self.entries(positions), next >> 32)
     }
-}
-
-/// The order and the position of each item, in tree order. `None` if two have the same key.
-pub fn sorted_by<T>(
-    items: &[T],
-    order: impl Fn(&T) -> u64,
-    member: impl Fn(&T) -> &[u8],
-) -> Option<Vec<(u64, usize)>> {
-    let mut sorted: Vec<_> = items.iter().map(order).zip(0..).collect();
-    // Sorting by order alone first keeps member bytes, a cache miss each, out of most comparisons.
-    sorted.sort_unstable_by_key(|&(order, _)| order);
-    let member = |&(_, at): &(u64, usize)| member(&items[at]);
-    let runs = sorted.chunk_by_mut(|a, b| a.0 == b.0);
-    let is_distinct = runs.filter(|run| run.len() > 1).all(|run| {
-        run.sort_unstable_by_key(member);
-        run.is_sorted_by(|a, b| member(a) < member(b))
-    });
-    is_distinct.then_some(sorted)
 }

@@ -5,9 +5,9 @@
 
 use arrayvec::ArrayVec;
 
+use super::Score;
 use super::block::Block;
-use super::tree::{Approach, Key, Leaf, Tree};
-use super::{Score, prefetch};
+use super::tree::{Approach, Key, Tree};
 
 /// How many operations to look ahead for at once. Any more are ignored.
 pub const WINDOW: usize = 16;
@@ -31,11 +31,10 @@ pub struct Lookahead<'a> {
 impl<'a> Lookahead<'a> {
     #[inline]
     pub(super) fn start(&mut self, tree: &'a Tree<Block>, key: Key<'a>, then: Option<Sequel<'a>>) {
-        /// Enough for a dozen members; the processor follows on by itself from there.
-        const SMALL_BYTES: usize = 256;
-        match tree.only_leaf() {
-            Some(leaf) => prefetch(leaf.address(), SMALL_BYTES),
-            None => _ = self.walks.try_push((tree.approach(key), key, then)),
+        if tree.has_branches() {
+            let _ = self.walks.try_push((tree.approach(key), key, then));
+        } else {
+            tree.prefetch_root();
         }
     }
 

@@ -9,7 +9,7 @@ use triomphe::ThinArc;
 /// takes less memory than two copies.
 pub(super) const MAX_INLINE_BYTES: usize = 46;
 
-pub(super) type Shared = ThinArc<(), u8>;
+pub type Shared = ThinArc<(), u8>;
 
 /// An allocation of its own for a member that is too long for a leaf.
 #[inline]
@@ -45,9 +45,22 @@ impl<'a> Member<'a> {
     pub(super) fn from_shared(shared: &'a Shared) -> Self {
         Self(Bytes::Shared(shared))
     }
+}
 
+/// What a collection can be built from: plain bytes, or a member of another.
+pub trait Candidate<'a>: AsRef<[u8]> {
+    /// The allocation that it has to itself, if any.
     #[inline]
-    pub(super) fn shared(&self) -> Option<&'a Shared> {
+    fn shared(&self) -> Option<&'a Shared> {
+        None
+    }
+}
+
+impl<'a> Candidate<'a> for &'a [u8] {}
+
+impl<'a> Candidate<'a> for Member<'a> {
+    #[inline]
+    fn shared(&self) -> Option<&'a Shared> {
         match self.0 {
             Bytes::Shared(shared) => Some(shared),
             _ => None,

@@ -6,6 +6,7 @@
 pub mod algebra;
 mod block;
 mod block_tree;
+mod build;
 mod hash;
 mod lookahead;
 mod member;

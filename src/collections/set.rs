@@ -3,8 +3,9 @@
 //! That order gives scans a stable cursor, and the tree's counts give uniform random picks.
 
 use super::block::{Block, NewEntry};
-use super::block_tree::sorted_by;
+use super::build::in_hash_order;
 use super::hash::hash_order;
+use super::member::Candidate;
 use super::tree::{Leaf, Tree};
 use super::{Lookahead, Member, SMALL_LEN};
 
@@ -13,17 +14,15 @@ pub struct Set(Tree<Block>);
 
 impl Set {
     /// Builds a set bottom-up. Returns `None` if a member repeats.
-    pub fn from_distinct<'a>(members: impl Iterator<Item = impl Into<Member<'a>>>) -> Option<Self> {
-        let members: Vec<Member<'_>> = members.map(Into::into).collect();
-        let sorted = sorted_by(&members, |member| hash_order(member), |member| member)?;
-        Some(Self(Tree::pack(sorted.iter().map(|&(order, at)| {
-            NewEntry {
-                order,
-                score: None,
-                member: &members[at],
-                shared: members[at].shared(),
-            }
-        }))))
+    pub fn from_distinct<'a>(members: impl Iterator<Item = impl Candidate<'a>>) -> Option<Self> {
+        let members: Vec<_> = members.collect();
+        let entries = members.iter().map(|member| NewEntry {
+            order: hash_order(member.as_ref()),
+            score: None,
+            member: member.as_ref(),
+            shared: member.shared(),
+        });
+        in_hash_order(entries).map(Self)
     }
 
     #[inline]
@@ -45,6 +44,12 @@ impl Set {
     #[inline]
     pub fn expect_member<'a>(&'a self, ahead: &mut Lookahead<'a>, member: &'a [u8]) {
         ahead.start(&self.0, (hash_order(member), member), None);
+    }
+
+    /// Starts loading what any lookup will read first.
+    #[inline]
+    pub fn expect_any(&self) {
+        self.0.prefetch_root();
     }
 
     /// Returns whether the member is new.

@@ -8,10 +8,10 @@ use std::ops::Range;
 use triomphe::Arc;
 
 use super::block::{Block, Entry, NewEntry};
-use super::block_tree::sorted_by;
+use super::build::{gather, in_hash_order, sorted_by};
 use super::hash::hash_order;
 use super::lookahead::Sequel;
-use super::member::share_if_long;
+use super::member::{Candidate, share_if_long};
 use super::tree::{Leaf, Path, Tree, partition_point};
 use super::{Lookahead, Member, SMALL_LEN, SMALL_MEMBER_BYTES, Score};
 
@@ -56,55 +56,55 @@ fn scored(entry: Entry<'_>) -> (Member<'_>, Score) {
     (entry.member, Score::from_order(entry.order))
 }
 
-/// Members by their position in a list, in the order of one of the trees.
-type Sorted = Vec<(u64, usize)>;
-
-fn by_hash(members: &[(Member<'_>, Score)]) -> Option<Sorted> {
-    sorted_by(
-        members,
-        |(member, _)| hash_order(member),
-        |(member, _)| member,
-    )
-}
-
-fn pack(members: &[(Member<'_>, Score)], sorted: Sorted, with_scores: bool) -> Tree<Block> {
-    Tree::pack(sorted.into_iter().map(|(order, at)| {
-        let (member, score) = &members[at];
-        NewEntry {
-            order,
-            score: with_scores.then(|| Score::from_order(score.order())),
-            member,
-            shared: member.shared(),
-        }
-    }))
+/// A member's entry in the index, given its entry in score order.
+#[inline]
+fn indexed(entry: NewEntry<'_>) -> NewEntry<'_> {
+    NewEntry {
+        order: hash_order(entry.member),
+        score: Some(Score::from_order(entry.order)),
+        ..entry
+    }
 }
 
 impl SortedSet {
     /// Builds a set bottom-up from members in any order. Returns `None` if a member repeats.
     pub fn from_distinct<'a>(
-        members: impl Iterator<Item = (impl Into<Member<'a>>, Score)>,
+        members: impl Iterator<Item = (impl Candidate<'a>, Score)>,
     ) -> Option<Self> {
-        let mut members: Vec<(Member<'_>, Score)> = members
-            .map(|(member, score)| (member.into(), score))
-            .collect();
+        let members: Vec<_> = members.collect();
         // Both trees are to point at one copy of each long member.
         let unshared = members
             .iter()
             .enumerate()
             .filter(|(_, (member, _))| member.shared().is_none());
         let copies: Vec<_> = unshared
-            .filter_map(|(at, (member, _))| Some((at, share_if_long(member)?)))
+            .filter_map(|(at, (member, _))| Some((at, share_if_long(member.as_ref())?)))
             .collect();
-        for (at, shared) in &copies {
-            members[*at].0 = Member::from_shared(shared);
+        let entry = |at: usize| {
+            let (member, score) = &members[at];
+            let copy = copies.binary_search_by_key(&at, |(at, _)| *at).ok();
+            NewEntry {
+                order: score.order(),
+                score: None,
+                member: member.as_ref(),
+                shared: copy.map(|copy| &copies[copy].1).or_else(|| member.shared()),
+            }
+        };
+        let by_score = sorted_by(
+            &members,
+            |(_, score)| score.order(),
+            |(member, _)| member.as_ref(),
+        )?;
+        let in_order = gather(&members, &by_score, |(member, _)| member.as_ref());
+        let order = Tree::from_leaves(Block::pack_leaves(in_order.map(|(_, at)| entry(at))));
+        drop(by_score);
+        let mut lengths = members.iter().map(|(member, _)| member.as_ref().len());
+        if members.len() <= SMALL_LEN && lengths.all(|len| len <= SMALL_MEMBER_BYTES) {
+            let hash = |(member, _): &(_, Score)| hash_order(AsRef::as_ref(member));
+            return sorted_by(&members, hash, |(member, _)| member.as_ref())
+                .map(|_| Self(Form::Small(order)));
         }
-        let by_score = sorted_by(&members, |(_, score)| score.order(), |(member, _)| member)?;
-        let (order, by_hash) = (pack(&members, by_score, false), by_hash(&members)?);
-        let is_short = |(member, _): &(Member<'_>, Score)| member.len() <= SMALL_MEMBER_BYTES;
-        if members.len() <= SMALL_LEN && members.iter().all(is_short) {
-            return Some(Self(Form::Small(order)));
-        }
-        let index = pack(&members, by_hash, true);
+        let index = in_hash_order((0..members.len()).map(entry).map(indexed))?;
         Some(Self(Form::Large(Arc::new(Large { order, index }))))
     }
 
@@ -366,9 +366,10 @@ impl SortedSet {
 
     #[cold]
     fn add_index(&mut self) {
-        let members: Vec<_> = self.iter().collect();
-        let by_hash = by_hash(&members).expect("a set's members differ");
-        let (order, index) = (self.order().clone(), pack(&members, by_hash, true));
+        let order = self.order().clone();
+        let entries: Vec<_> = order.entries(0..order.len()).collect();
+        let index = in_hash_order(entries.iter().map(Entry::as_new).map(indexed));
+        let index = index.expect("a set's members differ");
         self.0 = Form::Large(Arc::new(Large { order, index }));
     }
 

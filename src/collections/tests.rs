@@ -292,8 +292,24 @@ fn members_of_equal_score_are_found_in_byte_order() {
 }
 
 #[test]
+fn large_collection_built_at_once_holds_short_and_long_members() {
+    let member =
+        |id: usize| format!("{id}:{}", "p".repeat(id % 1000 / 990 * (id % 300))).into_bytes();
+    let model: Model = (0..100_000)
+        .map(|id| (member(id), Score::or_zero((id % 777) as f64 / 2.0)))
+        .collect();
+    let plain = model.iter().map(|(member, score)| (&member[..], *score));
+    let sorted = SortedSet::from_distinct(plain).unwrap();
+    assert_matches(&sorted, &model);
+    assert_matches(&SortedSet::from_distinct(sorted.iter()).unwrap(), &model);
+    let set = Set::from_distinct(model.keys().map(Vec::as_slice)).unwrap();
+    assert_eq!(set.len(), model.len());
+    assert!(model.keys().all(|member| set.contains(member)));
+}
+
+#[test]
 fn building_refuses_a_repeated_member() {
-    for len in [2, 500] {
+    for len in [2, 500, 70_000] {
         let members: Vec<_> = (0..len).map(|id| (id % (len - 1)).to_string()).collect();
         let scored = members
             .iter()

@@ -44,6 +44,7 @@ impl<'a> Prefetcher<'a> {
         let set = match (value.plain(), prefetch) {
             (Value::SortedSet(set), _) => set,
             (Value::Set(set), Prefetch::Member) => return set.expect_member(ahead, args.at(2)),
+            (Value::Set(set), _) => return set.expect_any(),
             _ => return,
         };
         match prefetch {

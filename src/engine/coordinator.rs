@@ -212,7 +212,7 @@ impl Borrowed {
             }),
         };
         Self {
-            keys: LentKeys { index, shares },
+            keys: LentKeys::new(index, shares),
             whole,
         }
     }

@@ -105,11 +105,26 @@ impl Request {
 
 /// Lent keys, as a place to run commands. A key that was not asked for is absent.
 pub(super) struct LentKeys {
-    pub index: KeyIndex,
+    index: KeyIndex,
     pub shares: Vec<Share>,
+    /// As they were lent. A job's time stands still, so no deadline that it sets can pass.
+    has_deadlines: bool,
 }
 
 impl LentKeys {
+    pub fn new(index: KeyIndex, shares: Vec<Share>) -> Self {
+        let mut entries = shares
+            .iter()
+            .flat_map(|share| &share.keys)
+            .flat_map(|lent| &lent.entry);
+        let has_deadlines = entries.any(|entry| entry.next_deadline().is_some());
+        Self {
+            index,
+            shares,
+            has_deadlines,
+        }
+    }
+
     #[inline]
     fn position(&self, key: Key<'_>) -> Option<(usize, usize)> {
         let found = self.index.find(key.hash, |&(share, at)| {
@@ -150,6 +165,10 @@ impl Store for LentKeys {
         if let Some(Some(entry)) = self.entry_mut(key) {
             entry.set_expiry(expires_at);
         }
+    }
+
+    fn has_deadlines(&self) -> bool {
+        self.has_deadlines
     }
 
     fn is_live(&self, key: Key<'_>) -> bool {

@@ -20,11 +20,28 @@ pub fn shard_of(name: &[u8], shards: usize) -> usize {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Eq)]
 pub struct Key<'a> {
     pub hash: u64,
     pub db: Db,
     pub name: &'a [u8],
+}
+
+impl PartialEq for Key<'_> {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.hash == other.hash && self.db == other.db && is_same_name(self.name, other.name)
+    }
+}
+
+/// Most names fit two words, which are compared in less time than a call to `memcmp` takes.
+#[inline]
+pub(super) fn is_same_name(a: &[u8], b: &[u8]) -> bool {
+    if a.len() == b.len() && (8..=16).contains(&a.len()) {
+        a.first_chunk::<8>() == b.first_chunk() && a.last_chunk::<8>() == b.last_chunk()
+    } else {
+        a == b
+    }
 }
 
 impl<'a> Key<'a> {

@@ -3,13 +3,12 @@
 //! So the table grows a leaf at a time, scans have a stable cursor, a random key is a random
 //! rank, and a copy of the whole table costs one reference count.
 
-use std::cmp::Ordering;
 use std::ops::Range;
 
 use arrayvec::ArrayVec;
 use triomphe::Arc;
 
-use super::key::Name;
+use super::key::{Name, is_same_name};
 use super::{Entry, Key, UnixMs};
 use crate::collections::prefetch;
 use crate::collections::tree::{self, Leaf, MAX_LEAF_LOAD, Tree};
@@ -76,11 +75,13 @@ impl Leaf for RowLeaf {
             .get(index)
             .is_some_and(|&hash| u64::from(hash) == order)
         {
-            match (*rows[index].name).cmp(name) {
-                Ordering::Less => index += 1,
-                Ordering::Equal => return Ok(index),
-                Ordering::Greater => break,
+            if is_same_name(&rows[index].name, name) {
+                return Ok(index);
             }
+            if *rows[index].name > *name {
+                break;
+            }
+            index += 1;
         }
         Err(index)
     }

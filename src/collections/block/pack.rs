@@ -7,7 +7,7 @@ use triomphe::Arc;
 use super::tag::Tag;
 use super::{Block, Entry, Header, Layout, NewEntry, OVERHEAD_BYTES, Storage};
 use crate::collections::SMALL_LEN;
-use crate::collections::member::{MAX_INLINE_BYTES, share_if_long};
+use crate::collections::member::{Candidate, MAX_INLINE_BYTES, share_if_long};
 use crate::collections::tree::{Leaf, MAX_LEAF_LOAD};
 
 /// Blocks are allocated as copies of a prefix of this; no block comes near its size.
@@ -135,7 +135,7 @@ pub(super) fn write_entry(
 
 impl Entry<'_> {
     #[inline]
-    pub(super) fn as_new(&self) -> NewEntry<'_> {
+    pub fn as_new(&self) -> NewEntry<'_> {
         NewEntry {
             order: self.order,
             score: self.score,

@@ -191,11 +191,15 @@ impl<L: Leaf> Tree<L> {
     }
 
     #[inline]
-    pub fn only_leaf(&self) -> Option<&L> {
-        match &self.root {
-            Node::Leaf(leaf) => Some(leaf),
-            Node::Branch(_) => None,
-        }
+    pub fn has_branches(&self) -> bool {
+        matches!(self.root, Node::Branch(_))
+    }
+
+    #[inline]
+    pub fn prefetch_root(&self) {
+        /// Enough for a dozen members; the processor follows on by itself from there.
+        const SMALL_BYTES: usize = 256;
+        prefetch(self.root.address(), SMALL_BYTES);
     }
 
     /// Goes towards `key` through the cached branches, and starts loading the next node.

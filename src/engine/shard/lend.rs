@@ -1,6 +1,9 @@
 //! A shard's side of the coordinator's protocol: lending keys, and taking them back.
 
+use arrayvec::ArrayVec;
+
 use super::{Shard, Task};
+use crate::collections::WINDOW;
 use crate::command::Access;
 use crate::engine::loan::{LentKey, Request, Scope, Share};
 use crate::engine::published::Mark;
@@ -8,6 +11,10 @@ use crate::keyspace::{Lookup, Store};
 
 impl Shard {
     pub(super) fn line_up_loan(&mut self, mut request: Request) {
+        let keys = request.share.keys.iter().map(|lent| lent.key.key());
+        // Their rows are on their way by the time they are lent.
+        self.partition
+            .guess(&keys.take(WINDOW).collect::<ArrayVec<_, WINDOW>>());
         let ticket = self.order.open(request.share.keys.len());
         request
             .share
