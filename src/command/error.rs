@@ -74,6 +74,16 @@ impl Error {
         )
     }
 
+    /// For a subcommand whose arity allows more arguments than it takes.
+    pub fn extra_arguments(args: Args<'_>) -> Self {
+        let command = String::from_utf8_lossy(args.at(0)).to_uppercase();
+        Self::quoting(
+            "unknown subcommand or wrong number of arguments for '",
+            args.at(1),
+            &format!("'. Try {command} HELP."),
+        )
+    }
+
     pub(super) fn unknown_command(args: Args<'_>) -> Self {
         let mut listed = Vec::new();
         for arg in args.tail(1).iter() {

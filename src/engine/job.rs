@@ -25,8 +25,16 @@ pub(super) enum Mode {
 }
 
 impl Mode {
+    /// The units in `range` that a job of this mode runs.
     #[inline]
-    pub fn includes(self, unit: &Unit) -> bool {
+    pub fn units(self, batch: &Batch, range: Range<usize>) -> impl Iterator<Item = &Unit> + Clone {
+        batch.units[range]
+            .iter()
+            .filter(move |unit| self.includes(unit))
+    }
+
+    #[inline]
+    fn includes(self, unit: &Unit) -> bool {
         match self {
             Self::Part {
                 shard,
@@ -106,9 +114,7 @@ impl Job {
 
     #[inline]
     pub fn units(&self) -> impl Iterator<Item = &Unit> + Clone {
-        self.batch.units[self.units.clone()]
-            .iter()
-            .filter(|unit| self.mode.includes(unit))
+        self.mode.units(&self.batch, self.units.clone())
     }
 
     #[inline]
@@ -138,9 +144,9 @@ impl Job {
     }
 
     pub fn missed_keys(&self) -> impl Iterator<Item = &KeyUse> {
-        let units = self.batch.units[self.units.start..][..self.missed_reads()].iter();
-        units
-            .filter(|unit| self.mode.includes(unit))
+        let missed = self.units.start..self.units.start + self.missed_reads();
+        self.mode
+            .units(&self.batch, missed)
             .flat_map(|unit| self.batch.keys_of(unit))
     }
 

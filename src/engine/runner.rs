@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::batch::Command;
 use super::{Batch, Caller, Engine};
 use crate::command::{self, Budget, Call, Error, Handler, Wait, cost};
+use crate::config::Config;
 use crate::keyspace::{Entry, Key, Lookup, Partition, Reader, UnixMs, now_ms};
 use crate::resp::{Args, Reply};
 use crate::telemetry::{Lane, SlowCommand};
@@ -74,7 +75,7 @@ impl<'a> Runner<'a> {
         reply: &'a mut Reply,
     ) -> Self {
         let config = engine.config.load();
-        let (max_reply_bytes, slow_after) = (config.max_reply_size, engine.slow_after());
+        let (max_reply_bytes, slow_after) = (config.max_reply_size, slow_after(&config));
         Self {
             engine,
             lane,
@@ -177,10 +178,13 @@ impl<'a> Runner<'a> {
     }
 }
 
+fn slow_after(config: &Config) -> Duration {
+    u64::try_from(config.slowlog_log_slower_than).map_or(Duration::MAX, Duration::from_micros)
+}
+
 impl Engine {
     pub fn slow_after(&self) -> Duration {
-        u64::try_from(self.config.load().slowlog_log_slower_than)
-            .map_or(Duration::MAX, Duration::from_micros)
+        slow_after(&self.config.load())
     }
 
     #[cold]

@@ -33,7 +33,9 @@ pub async fn serve(
     thread: usize,
     tls: Option<TlsAcceptor>,
 ) {
-    let socket = Socket::new(client.socket.clone());
+    let Ok(socket) = Socket::new(client.socket.clone()) else {
+        return server.clients.remove(client.id);
+    };
     let stream: Box<dyn Stream> = match tls {
         None => Box::new(socket),
         Some(tls) => match tokio::time::timeout(HANDSHAKE_TIME, tls.accept(socket))

@@ -19,26 +19,12 @@ pub fn register(socket: Arc<socket2::Socket>) -> io::Result<AsyncFd<Arc<socket2:
     Ok(unsafe { AsyncFd::register(socket) }?)
 }
 
-pub struct Socket {
-    socket: Arc<socket2::Socket>,
-    /// With the runtime of the thread that first uses it.
-    registered: Option<AsyncFd<Arc<socket2::Socket>>>,
-}
+pub struct Socket(AsyncFd<Arc<socket2::Socket>>);
 
 impl Socket {
-    pub fn new(socket: Arc<socket2::Socket>) -> Self {
-        Self {
-            socket,
-            registered: None,
-        }
-    }
-
-    #[inline]
-    fn registered(&mut self) -> io::Result<&AsyncFd<Arc<socket2::Socket>>> {
-        match &mut self.registered {
-            Some(registered) => Ok(registered),
-            none => Ok(none.insert(register(self.socket.clone())?)),
-        }
+    /// It is to be used on this thread.
+    pub fn new(socket: Arc<socket2::Socket>) -> io::Result<Self> {
+        register(socket).map(Self)
     }
 }
 
@@ -48,9 +34,8 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let registered = self.get_mut().registered()?;
         loop {
-            let mut readiness = ready!(registered.poll_read_ready(context))?;
+            let mut readiness = ready!(self.0.poll_read_ready(context))?;
             let space = buffer.initialize_unfilled();
             if let Ok(read) = readiness.try_io(|socket| (&**socket.get_ref()).read(space)) {
                 let read = read?;
@@ -71,9 +56,8 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let registered = self.get_mut().registered()?;
         loop {
-            let mut readiness = ready!(registered.poll_write_ready(context))?;
+            let mut readiness = ready!(self.0.poll_write_ready(context))?;
             if let Ok(written) = readiness.try_io(|socket| socket.get_ref().send(bytes)) {
                 return Poll::Ready(written);
             }
@@ -85,6 +69,6 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(self.socket.shutdown(std::net::Shutdown::Write))
+        Poll::Ready(self.0.get_ref().shutdown(std::net::Shutdown::Write))
     }
 }

@@ -109,9 +109,6 @@ impl<'a> Executor<'a> {
         } else {
             Budget::UNLIMITED
         };
-        let units = batch.units[job.units.clone()]
-            .iter()
-            .filter(|unit| mode.includes(unit));
         outcome.reply.buffer().reserve(job.units.len() * 16);
         let mut runner = Runner::new(
             self.engine,
@@ -121,7 +118,7 @@ impl<'a> Executor<'a> {
             budget,
             &mut outcome.reply,
         );
-        let mut rest = units;
+        let mut rest = mode.units(batch, job.units.clone());
         loop {
             if outcome.finished.is_multiple_of(WINDOW) && job.units.len() > 1 {
                 prefetch(rest.clone().map(|unit| (&**batch, unit)), self.store);

@@ -44,9 +44,7 @@ impl HeldKeys {
 
     fn contains(&self, key: Key<'_>) -> bool {
         let list = || {
-            let units = self.batch.units[self.units.clone()]
-                .iter()
-                .filter(|unit| self.mode.includes(unit));
+            let units = self.mode.units(&self.batch, self.units.clone());
             let keys = units
                 .flat_map(|unit| self.batch.keys_of(unit))
                 .filter(|used| used.access == Access::Exclusive);

@@ -130,11 +130,7 @@ pub fn kill(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcome
 
 pub fn unblock(server: &Server, args: Args<'_>, reply: &mut Reply) -> Outcome {
     if args.len() > 4 {
-        return Err(Error::quoting(
-            "unknown subcommand or wrong number of arguments for '",
-            args.at(1),
-            "'. Try CLIENT HELP.",
-        ));
+        return Err(Error::extra_arguments(args));
     }
     let error = match Word::new(args.get(3).unwrap_or(b"timeout")).get() {
         b"timeout" => None,

@@ -141,11 +141,7 @@ async fn dispatch(
 
 fn slowlog_get(session: &Session, args: Args<'_>, reply: &mut Reply) -> Outcome {
     if args.len() > 3 {
-        return Err(Error::quoting(
-            "unknown subcommand or wrong number of arguments for '",
-            args.at(1),
-            "'. Try SLOWLOG HELP.",
-        ));
+        return Err(Error::extra_arguments(args));
     }
     let count = args
         .get(2)
