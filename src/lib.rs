@@ -1,6 +1,6 @@
 //! A sharded Redis-protocol server for sorted sets and sets.
 //!
-//! This is a program, and [`main`] is its whole interface. The hidden modules are public only
+//! This is a program, and [`main`] is its whole interface. The hidden items are public only
 //! for its own benchmarks and fuzzers, and may change in any release.
 
 #[doc(hidden)]
@@ -30,6 +30,8 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use config::Invocation;
+#[doc(hidden)]
+pub use server::serve;
 
 /// Does what the process's command line asks: serves, checks files, or prints help.
 pub fn main() -> ExitCode {
@@ -56,7 +58,7 @@ fn run() -> Result<ExitCode, Box<dyn std::error::Error>> {
             config,
             file,
             warnings,
-        } => server::serve(config, file, &warnings)?,
+        } => serve(config, file, &warnings)?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -46,14 +46,15 @@ pub fn begin(config: &Config) {
         }
         _ => BoxMakeWriter::new(io::stderr),
     };
-    tracing_subscriber::fmt()
+    // A fuzzer runs two servers in one process, and the first one's choice stands.
+    let _ = tracing_subscriber::fmt()
         .with_writer(writer)
         .with_max_level(config.loglevel)
         .with_target(false)
         .with_ansi(false)
         // A full disk or a closed pipe behind the log must not end the server.
         .log_internal_errors(false)
-        .init();
+        .try_init();
     if let Some((path, Err(error))) = opened {
         tracing::warn!("Logging to standard error, as logfile {path:?} cannot be opened: {error}");
     }
