@@ -1,55 +1,36 @@
-//! Listening sockets, and the checks that a new connection must pass.
+//! Which addresses the server listens on, for clients and for scrapes.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rustix::io::Errno;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
-use tokio::io::unix::AsyncFd;
+use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::start::StartError;
 use super::tls::Tls;
-use super::{Server, connection, http};
+use super::{Server, accept, http};
 use crate::config::{BindAddress, Config};
 
-/// With no descriptor to accept into, the listener stays readable; this keeps it from spinning.
-pub(super) const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+#[derive(Debug, thiserror::Error)]
+pub enum ListenError {
+    #[error("cannot listen on {address}: {source}{}", hint(.source, .flag))]
+    Address {
+        address: String,
+        flag: &'static str,
+        source: io::Error,
+    },
+    #[error("cannot start: none of the addresses to bind is available")]
+    Nowhere,
+}
 
-const TOO_MANY_CLIENTS: &str = "-ERR max number of clients reached\r\n";
-const PROTECTED_MODE: &str = "-DENIED zshard is running in protected mode: it has no password, so it takes \
-    connections from the loopback address only. Set requirepass, or turn protected-mode off if the network \
-    is trusted. Either can be done with CONFIG SET from this machine.\r\n";
-
-/// Raises the limit on open files as far as `maxclients` needs, and returns how many clients fit.
-/// The rest is kept back, so that clients cannot leave a save without a descriptor.
-pub(super) fn fit_descriptor_limit(config: &Config) -> Result<usize, StartError> {
-    let reserved = (20 + http::MAX_CONNECTIONS + 3 * config.shards + 2 * config.bind.len()) as u64;
-    let (wanted, limit) = (
-        config.maxclients as u64 + reserved,
-        getrlimit(Resource::Nofile),
-    );
-    if limit.current.is_some_and(|current| current < wanted) {
-        let current = Some(limit.maximum.map_or(wanted, |maximum| maximum.min(wanted)));
-        let _ = setrlimit(Resource::Nofile, Rlimit { current, ..limit });
-    }
-    match getrlimit(Resource::Nofile)
-        .current
-        .filter(|&current| current < wanted)
-    {
-        None => Ok(config.maxclients),
-        Some(current) if current <= reserved => Err(StartError::TooFewDescriptors(current)),
-        Some(current) => {
-            tracing::warn!(
-                "Lowering maxclients to {}, as only {current} files may be open",
-                current - reserved
-            );
-            Ok((current - reserved) as usize)
+fn hint(error: &io::Error, flag: &str) -> String {
+    match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            format!(". Stop the program that uses it, or choose another with {flag}")
         }
+        _ => String::new(),
     }
 }
 
@@ -66,7 +47,7 @@ impl Bound {
         flag: &'static str,
         socket: io::Result<Socket>,
         config: &Config,
-    ) -> Result<Self, StartError> {
+    ) -> Result<Self, ListenError> {
         let listening = socket.and_then(|socket| {
             socket.listen(config.tcp_backlog.try_into().unwrap_or(i32::MAX))?;
             socket.set_nonblocking(true).map(|()| socket)
@@ -77,7 +58,7 @@ impl Bound {
                 address,
                 tls: None,
             }),
-            Err(source) => Err(StartError::Listen {
+            Err(source) => Err(ListenError::Address {
                 address,
                 flag,
                 source,
@@ -91,7 +72,7 @@ impl Bound {
         port: u16,
         flag: &'static str,
         config: &Config,
-    ) -> Result<Option<Self>, StartError> {
+    ) -> Result<Option<Self>, ListenError> {
         let address = SocketAddr::new(bind.ip, port);
         match bind_tcp(address) {
             Err(error) if bind.optional && error.kind() != io::ErrorKind::AddrInUse => {
@@ -124,7 +105,7 @@ fn are_twins(one: IpAddr, other: IpAddr) -> bool {
 }
 
 /// The metrics have no password, so of `bind` they take only the first address and its twin.
-fn bind_metrics(config: &Config) -> Result<Vec<Bound>, StartError> {
+fn bind_metrics(config: &Config) -> Result<Vec<Bound>, ListenError> {
     let (port, flag) = (config.metrics_port, "--metrics-port");
     if port == 0 {
         return Ok(Vec::new());
@@ -171,14 +152,14 @@ fn bind_unix(path: &Path, mode: u32) -> io::Result<Socket> {
     Ok(socket)
 }
 
-pub(super) struct Listeners {
+pub struct Listeners {
     clients: Vec<Bound>,
     metrics: Vec<Bound>,
 }
 
 impl Listeners {
     /// Takes every address, so that a busy one stops the start before any file is touched.
-    pub fn bind(config: &Config, tls: Option<Arc<Tls>>) -> Result<Self, StartError> {
+    pub fn bind(config: &Config, tls: Option<Arc<Tls>>) -> Result<Self, ListenError> {
         let mut clients = Vec::new();
         for (port, flag, tls) in [
             (config.port, "--port", None),
@@ -202,7 +183,7 @@ impl Listeners {
             )?);
         }
         if clients.is_empty() {
-            return Err(io::Error::other("none of the addresses to bind is available").into());
+            return Err(ListenError::Nowhere);
         }
         Ok(Self { clients, metrics })
     }
@@ -211,7 +192,7 @@ impl Listeners {
         !self.clients.is_empty()
     }
 
-    pub fn serve_metrics(&mut self, server: &Arc<Server>) -> Result<(), StartError> {
+    pub fn serve_metrics(&mut self, server: &Arc<Server>) -> io::Result<()> {
         let mut listeners = Vec::new();
         for bound in self.metrics.drain(..) {
             tracing::info!("Metrics are at http://{}/metrics", bound.address);
@@ -221,14 +202,14 @@ impl Listeners {
         Ok(())
     }
 
-    pub fn serve_clients(&mut self, server: &Arc<Server>) -> Result<(), StartError> {
+    pub fn serve_clients(&mut self, server: &Arc<Server>) -> io::Result<()> {
         for bound in self.clients.drain(..) {
             tracing::info!(
                 "Listening on {}{}",
                 bound.address,
                 if bound.tls.is_some() { " with TLS" } else { "" }
             );
-            tokio::spawn(accept(
+            tokio::spawn(accept::run(
                 server.clone(),
                 super::socket::register(Arc::new(bound.socket))?,
                 bound.tls,
@@ -236,76 +217,6 @@ impl Listeners {
         }
         Ok(())
     }
-}
-
-async fn accept(server: Arc<Server>, listener: AsyncFd<Arc<Socket>>, tls: Option<Arc<Tls>>) {
-    let mut is_failing = false;
-    loop {
-        match listener
-            .async_io(tokio::io::Interest::READABLE, |listener| listener.accept())
-            .await
-        {
-            Ok((socket, peer)) => {
-                is_failing = false;
-                // An error here is the connection's own: it has gone already.
-                let _ = admit(&server, socket, &peer, tls.clone());
-            }
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                if !std::mem::replace(&mut is_failing, true) {
-                    tracing::warn!("Cannot accept connections for now: {error}");
-                }
-                tokio::time::sleep(ACCEPT_RETRY).await;
-            }
-        }
-    }
-}
-
-fn admit(
-    server: &Arc<Server>,
-    socket: Socket,
-    peer: &SockAddr,
-    tls: Option<Arc<Tls>>,
-) -> io::Result<()> {
-    let (config, stats) = (server.engine.config.load(), &server.engine.stats);
-    socket.set_nonblocking(true)?;
-    let is_local = peer
-        .as_socket()
-        .is_none_or(|peer| peer.ip() == Ipv4Addr::LOCALHOST || peer.ip() == Ipv6Addr::LOCALHOST);
-    let refusal = if server.clients.count() >= config.maxclients {
-        Some(TOO_MANY_CLIENTS)
-    } else {
-        (config.protected_mode && config.requirepass.is_none() && !is_local)
-            .then_some(PROTECTED_MODE)
-    };
-    if let Some(refusal) = refusal {
-        stats.refused_connections.add(1);
-        if tls.is_none() {
-            socket.send(refusal.as_bytes())?;
-            // Closing with unread input would reset the connection, and might lose the reason.
-            let _ = io::Read::read(&mut &socket, &mut [0; 4096]);
-        }
-        return Ok(());
-    }
-    if !peer.is_unix() {
-        socket.set_tcp_nodelay(true)?;
-        if config.tcp_keepalive > 0 {
-            let idle = Duration::from_secs(config.tcp_keepalive);
-            let keepalive = TcpKeepalive::new()
-                .with_time(idle)
-                .with_interval((idle / 3).max(Duration::from_secs(1)));
-            // The system has a longest idle time, and keeps its own if this is beyond it.
-            let _ = socket.set_tcp_keepalive(&keepalive.with_retries(3));
-        }
-    }
-    stats.connections.add(1);
-    let client = server.clients.register(socket, peer);
-    let thread = server.threads.for_new_connection();
-    server
-        .threads
-        .handle(thread)
-        .spawn(connection::serve(server.clone(), client, thread, tls));
-    Ok(())
 }
 
 #[cfg(test)]

@@ -3,9 +3,11 @@
 //! Each shard's thread serves connections too. The main thread accepts them, answers scrapes,
 //! and does the housekeeping.
 
+mod accept;
 mod admin;
 mod clients;
 mod connection;
+mod descriptors;
 mod housekeeping;
 mod http;
 mod listen;

@@ -7,9 +7,13 @@ use std::io::{self, Read};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+/// With no descriptor to accept into, the listener stays readable; this keeps it from spinning.
+pub const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 
 /// Registers a socket with this thread's runtime.
 #[allow(unsafe_code)]

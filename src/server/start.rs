@@ -8,9 +8,10 @@ use std::time::Duration;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 
-use super::listen::{Listeners, fit_descriptor_limit};
+use super::descriptors::{self, TooFewDescriptors};
+use super::listen::{ListenError, Listeners};
 use super::placement::Threads;
-use super::tls::{self, Tls};
+use super::tls::{self, Tls, TlsError};
 use super::{Server, VERSION, housekeeping, messages, supervisor};
 use crate::config::{Config, Shutdown};
 use crate::engine::{Engine, Saver};
@@ -26,31 +27,18 @@ const PANIC_EXIT_CODE: i32 = 70;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
-    #[error("cannot listen on {address}: {source}{}", hint(.source, .flag))]
-    Listen {
-        address: String,
-        flag: &'static str,
-        source: io::Error,
-    },
-    #[error("the limit of {0} open files is too low; raise it with `ulimit -n`")]
-    TooFewDescriptors(u64),
     #[error(transparent)]
-    Tls(#[from] super::tls::TlsError),
+    Listen(#[from] ListenError),
+    #[error(transparent)]
+    Descriptors(#[from] TooFewDescriptors),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
     #[error(transparent)]
     Storage(#[from] storage::Error),
     #[error(transparent)]
     RedisLog(#[from] RedisLogError),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
-}
-
-fn hint(error: &io::Error, flag: &str) -> String {
-    match error.kind() {
-        io::ErrorKind::AddrInUse => {
-            format!(". Stop the program that uses it, or choose another with {flag}")
-        }
-        _ => String::new(),
-    }
 }
 
 /// A thread that dies would leave keys that nobody answers for. The log holds all that was
@@ -142,7 +130,7 @@ fn load_in_background(
 
 async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), StartError> {
     let mut stop_signals = StopSignals::new()?;
-    config.maxclients = fit_descriptor_limit(&config)?;
+    config.maxclients = descriptors::make_room(&config)?;
     let tls = (config.tls_port != 0).then(|| Tls::new(&config).map(Arc::new));
     let tls = tls.transpose()?;
     if config.tls_replication {

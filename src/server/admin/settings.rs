@@ -6,9 +6,8 @@ use std::sync::Arc;
 use crate::command::{Error, Glob, Outcome};
 use crate::config::PASSWORD_VARIABLE;
 use crate::resp::{Args, Reply};
-use crate::server::Server;
-use crate::server::listen::fit_descriptor_limit;
 use crate::server::tls::connector;
+use crate::server::{Server, descriptors};
 
 pub fn get(server: &Server, patterns: Args<'_>, reply: &mut Reply) {
     let lowered: Vec<_> = patterns.iter().map(<[u8]>::to_ascii_lowercase).collect();
@@ -51,7 +50,8 @@ pub fn set(server: &Server, pairs: Args<'_>) -> Outcome {
     let new = old
         .with_changes(&pairs)
         .map_err(|reason| Error::line(format!("ERR {reason}")))?;
-    if new.maxclients > old.maxclients && fit_descriptor_limit(&new).unwrap_or(0) < new.maxclients {
+    if new.maxclients > old.maxclients && descriptors::make_room(&new).unwrap_or(0) < new.maxclients
+    {
         return Err(Error::Invalid(
             "CONFIG SET failed (possibly related to argument 'maxclients') - the limit on open files is too low for that many",
         ));
