@@ -110,7 +110,7 @@ pub struct Replication {
     pub stats: ReplicationStats,
 }
 
-fn random_id() -> String {
+pub fn random_id() -> String {
     (0..ID_BYTES).map(|_| fastrand::digit(16)).collect()
 }
 

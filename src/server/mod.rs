@@ -2,6 +2,8 @@
 //!
 //! Each shard's thread serves connections too. The main thread accepts them, answers scrapes,
 //! and does the housekeeping.
+//!
+//! A request's way is `listen`, `accept`, `connection`, `session`, and then the engine or `admin`.
 
 mod accept;
 mod admin;
@@ -11,16 +13,17 @@ mod descriptors;
 mod housekeeping;
 mod http;
 mod listen;
+mod logging;
 mod mailbox;
-mod messages;
 mod metrics;
 mod pause;
-mod placement;
 mod session;
 mod socket;
 mod start;
+mod stop;
 mod subscriptions;
 mod supervisor;
+mod threads;
 mod tls;
 mod wire;
 
@@ -44,7 +47,7 @@ struct Server {
     clients: clients::Clients,
     replication: Arc<Replication>,
     pause: pause::Pause,
-    threads: placement::Threads,
+    threads: threads::Threads,
     tls: Option<Arc<tls::Tls>>,
     /// Set once the data is loaded.
     saver: OnceLock<Arc<Saver>>,
