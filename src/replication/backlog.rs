@@ -109,11 +109,14 @@ impl Summary {
         self.kept_from.map_or(0, |start| self.offset - start)
     }
 
+    /// The replicas that have their dump.
+    pub fn online(&self) -> impl Iterator<Item = &Arc<Replica>> {
+        (self.replicas.iter()).filter(|replica| replica.phase() == Phase::Online)
+    }
+
     pub fn good_replicas(&self, max_lag_seconds: u64) -> usize {
-        let is_good = |replica: &&Arc<Replica>| {
-            replica.phase() == Phase::Online && replica.silent_for().as_secs() <= max_lag_seconds
-        };
-        self.replicas.iter().filter(is_good).count()
+        let is_good = |replica: &&Arc<Replica>| replica.silent_for().as_secs() <= max_lag_seconds;
+        self.online().filter(is_good).count()
     }
 }
 

@@ -1,6 +1,7 @@
 //! What the server counts. Each thread writes to a lane of its own, and a scrape adds them up,
 //! so no cache line is written by all, and nothing piles up when nobody scrapes.
 
+pub mod cpu;
 mod errors;
 mod histogram;
 pub mod memory;
@@ -8,7 +9,6 @@ mod slowlog;
 mod spikes;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 pub use errors::{ErrorCode, Errors};
 pub use histogram::{BUCKET_BOUNDS_NS, Histogram, Totals};
@@ -181,29 +181,4 @@ impl Stats {
         self.delivered_messages.set(0);
         self.output_limit_closes.set(0);
     }
-}
-
-/// CPU time used by all threads.
-pub fn cpu_time() -> Duration {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
-    Duration::try_from(time).unwrap_or_default()
-}
-
-/// [`cpu_time`] in its two parts. Where the system does not tell them apart, all counts as user time.
-pub fn user_and_system_seconds() -> (f64, f64) {
-    let split = std::fs::read_to_string("/proc/self/stat")
-        .ok()
-        .and_then(|line| {
-            // The fields after the program's name; the 12th and 13th are the times.
-            let mut ticks = line
-                .rsplit_once(") ")?
-                .1
-                .split(' ')
-                .skip(11)
-                .map(str::parse::<f64>);
-            let mut seconds =
-                || Some(ticks.next()?.ok()? / rustix::param::clock_ticks_per_second() as f64);
-            seconds().zip(seconds())
-        });
-    split.unwrap_or((cpu_time().as_secs_f64(), 0.0))
 }

@@ -8,7 +8,7 @@ use crate::keyspace::{DATABASES, now_ms};
 use crate::resp::{Args, Reply};
 use crate::server::{REDIS_VERSION, Server, VERSION};
 use crate::storage::Log;
-use crate::telemetry::{self, memory};
+use crate::telemetry::{cpu, memory};
 
 #[derive(Default)]
 pub struct Text(String);
@@ -49,7 +49,7 @@ const SECTIONS: [Section; 11] = [
     ("Persistence", persistence),
     ("Stats", stats),
     ("Replication", super::replication::info),
-    ("CPU", cpu),
+    ("CPU", cpu_use),
     ("Commandstats", command_stats),
     ("Errorstats", error_stats),
     ("Cluster", |_, text| text.flag("cluster_enabled", false)),
@@ -228,8 +228,8 @@ fn stats(server: &Server, text: &mut Text) {
     text.field("long_scripts_running", server.engine.long_runs.count());
 }
 
-fn cpu(_: &Server, text: &mut Text) {
-    let (user, system) = telemetry::user_and_system_seconds();
+fn cpu_use(_: &Server, text: &mut Text) {
+    let (user, system) = cpu::user_and_system_seconds();
     text.field("used_cpu_sys", format_args!("{system:.6}"));
     text.field("used_cpu_user", format_args!("{user:.6}"));
 }

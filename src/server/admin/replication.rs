@@ -101,11 +101,7 @@ pub fn introduce(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Ou
 pub async fn role(server: &Server, reply: &mut Reply) {
     let summary = server.replication.exact_summary().await;
     let Some(link) = server.replication.link() else {
-        let online = summary
-            .replicas
-            .iter()
-            .filter(|it| it.phase() == Phase::Online);
-        let online: Vec<_> = online.collect();
+        let online: Vec<_> = summary.online().collect();
         reply.array(3);
         reply.bulk("master");
         reply.int(summary.offset as i64);

@@ -1,160 +1,23 @@
 //! The Prometheus series. A scrape only loads counts that others keep, so it waits for no shard.
 
-use std::fmt::Write;
-
-use metrics::{Key, Label, Level, Metadata, Recorder};
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+mod scrape;
 
 use super::{Server, VERSION};
 use crate::command::COMMANDS;
-use crate::replication::{LinkState, Phase, SyncCounts};
+use crate::replication::{LinkState, SyncCounts};
 use crate::storage::Log;
-use crate::telemetry::{self, BUCKET_BOUNDS_NS, Totals, memory};
-
-const NS_PER_SECOND: f64 = 1e9;
-const METADATA: Metadata<'static> = Metadata::new("zshard", Level::INFO, None);
-
-/// A series' label, if it has one. Labels come from the program, and never from a client.
-type Labelled<T> = (Option<(&'static str, String)>, T);
-
-fn single<T>(value: T) -> [Labelled<T>; 1] {
-    [(None, value)]
-}
-
-/// The exporter renders gauges and whole-number counters. It has no way to take a fractional
-/// counter or counts that are in buckets already, so those are written out here.
-struct Scrape {
-    recorder: PrometheusRecorder,
-    text: String,
-}
-
-impl Scrape {
-    fn key(name: &str, label: Option<(&'static str, String)>) -> Key {
-        Key::from_parts(
-            format!("zshard_{name}"),
-            label
-                .map(|(label, value)| Label::new(label, value))
-                .into_iter()
-                .collect::<Vec<_>>(),
-        )
-    }
-
-    fn counters(
-        &self,
-        name: &str,
-        help: &'static str,
-        series: impl IntoIterator<Item = Labelled<u64>>,
-    ) {
-        self.recorder
-            .describe_counter(format!("zshard_{name}").into(), None, help.into());
-        for (label, value) in series {
-            self.recorder
-                .register_counter(&Self::key(name, label), &METADATA)
-                .absolute(value);
-        }
-    }
-
-    fn gauges(
-        &self,
-        name: &str,
-        help: &'static str,
-        series: impl IntoIterator<Item = Labelled<u64>>,
-    ) {
-        self.recorder
-            .describe_gauge(format!("zshard_{name}").into(), None, help.into());
-        for (label, value) in series {
-            self.recorder
-                .register_gauge(&Self::key(name, label), &METADATA)
-                .set(value as f64);
-        }
-    }
-
-    fn counter(&self, name: &str, help: &'static str, value: u64) {
-        self.counters(name, help, single(value));
-    }
-
-    fn gauge(&self, name: &str, help: &'static str, value: impl Into<u64>) {
-        self.gauges(name, help, single(value.into()));
-    }
-
-    fn family(&mut self, name: &str, help: &str, kind: &str) {
-        let _ = write!(
-            self.text,
-            "# HELP zshard_{name} {help}\n# TYPE zshard_{name} {kind}\n"
-        );
-    }
-
-    fn sample(&mut self, name: &str, suffix: &str, labels: &[Option<(&str, String)>], value: f64) {
-        let labels: Vec<_> = labels
-            .iter()
-            .flatten()
-            .map(|(label, value)| format!("{label}=\"{value}\""))
-            .collect();
-        let labels = if labels.is_empty() {
-            String::new()
-        } else {
-            format!("{{{}}}", labels.join(","))
-        };
-        let _ = writeln!(self.text, "zshard_{name}{suffix}{labels} {value}");
-    }
-
-    fn seconds(
-        &mut self,
-        name: &str,
-        help: &str,
-        series_ns: impl IntoIterator<Item = Labelled<u64>>,
-    ) {
-        self.family(name, help, "counter");
-        series_ns
-            .into_iter()
-            .for_each(|(label, ns)| self.sample(name, "", &[label], ns as f64 / NS_PER_SECOND));
-    }
-
-    fn histograms(
-        &mut self,
-        name: &str,
-        help: &str,
-        series: impl IntoIterator<Item = Labelled<Totals>>,
-    ) {
-        self.family(name, help, "histogram");
-        let bounds = BUCKET_BOUNDS_NS
-            .iter()
-            .map(|&ns| (ns as f64 / NS_PER_SECOND).to_string());
-        let bounds: Vec<String> = bounds.chain(["+Inf".into()]).collect();
-        for (label, totals) in series {
-            let mut count = 0;
-            for (bound, in_bucket) in bounds.iter().zip(totals.buckets) {
-                count += in_bucket;
-                self.sample(
-                    name,
-                    "_bucket",
-                    &[label.clone(), Some(("le", bound.clone()))],
-                    count as f64,
-                );
-            }
-            self.sample(
-                name,
-                "_sum",
-                std::slice::from_ref(&label),
-                totals.sum_ns as f64 / NS_PER_SECOND,
-            );
-            self.sample(name, "_count", &[label], count as f64);
-        }
-    }
-}
+use crate::telemetry::{Totals, cpu, memory};
+use scrape::{Labelled, Scrape, single};
 
 pub fn render(server: &Server) -> String {
-    let mut scrape = Scrape {
-        recorder: PrometheusBuilder::new().build_recorder(),
-        text: String::new(),
-    };
+    let mut scrape = Scrape::new();
     commands(server, &mut scrape);
     shards(server, &mut scrape);
     clients(server, &scrape);
     persistence(server, &mut scrape);
     replication(server, &scrape);
     process(server, &mut scrape);
-    scrape.recorder.handle().render() + &scrape.text
+    scrape.render()
 }
 
 fn by_command<T>(value: impl Fn(usize) -> T) -> impl Iterator<Item = Labelled<T>> {
@@ -292,7 +155,7 @@ fn clients(server: &Server, scrape: &Scrape) {
     );
     scrape.gauge(
         "blocked_clients",
-        "Clients that wait in a blocking pop.",
+        "Clients that wait in a blocking command.",
         engine.waiters.client_count(),
     );
     scrape.gauge(
@@ -415,14 +278,10 @@ fn replication(server: &Server, scrape: &Scrape) {
     let (replication, stats) = (&server.replication, &server.replication.stats);
     let (link, summary) = (replication.link(), replication.summary());
     let state = link.as_ref().map(|link| link.state);
-    let online = || {
-        summary
-            .replicas
-            .iter()
-            .filter(|it| it.phase() == Phase::Online)
-    };
-    let behind = online().map(|it| summary.offset.saturating_sub(it.confirmed.get()));
-    let silence = online().map(|it| it.silent_for());
+    let behind = summary
+        .online()
+        .map(|it| summary.offset.saturating_sub(it.confirmed.get()));
+    let silence = summary.online().map(|it| it.silent_for());
     let silence = silence.chain(link.as_ref().map(|link| link.heard_at.elapsed()));
     #[rustfmt::skip]
     let gauges = [
@@ -431,7 +290,7 @@ fn replication(server: &Server, scrape: &Scrape) {
         ("replication_syncing", "1 while a replica takes a full sync.", (state == Some(LinkState::Syncing)).into()),
         ("replication_offset_bytes", "Length of the history that the data stands at.", summary.offset),
         ("replication_backlog_bytes", "History that is kept for replicas.", summary.kept_bytes()),
-        ("replicas", "Replicas that follow this server, and have their dump.", online().count() as u64),
+        ("replicas", "Replicas that follow this server, and have their dump.", summary.online().count() as u64),
         ("replication_lag_bytes", "History that the slowest replica has not confirmed.", behind.max().unwrap_or(0)),
         ("replication_silence_seconds", "Longest time since a replica or the primary was heard.", silence.max().unwrap_or_default().as_secs()),
     ];
@@ -493,7 +352,7 @@ fn process(server: &Server, scrape: &mut Scrape) {
     scrape.seconds(
         "cpu_seconds_total",
         "CPU time of all threads.",
-        single(telemetry::cpu_time().as_nanos() as u64),
+        single(cpu::time().as_nanos() as u64),
     );
     scrape.gauges(
         "build_info",
