@@ -79,7 +79,9 @@ fn keyword_places(find: Find) -> Option<(&'static str, usize, i64, i64)> {
         Find::GeoDestination { word, from } => Some((word, from, 0, 0)),
         Find::SortDestination => Some(("STORE", 2, 0, 0)),
         Find::Streams => Some(("STREAMS", 1, -1, 2)),
-        _ => None,
+        Find::Range { .. } | Find::Counted(_) | Find::CopyDestination | Find::MoveDestination => {
+            None
+        }
     }
 }
 

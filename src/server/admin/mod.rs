@@ -11,6 +11,7 @@ mod persistence;
 mod replication;
 mod script;
 mod settings;
+mod slowlog;
 
 use std::time::Instant;
 
@@ -176,7 +177,7 @@ async fn dispatch(
         SessionCommand::ScriptExists => script::exists(&server, args.tail(2), reply),
         SessionCommand::ScriptFlush => script::flush(&server, args).map(|()| reply.ok())?,
         SessionCommand::ScriptKill => script::kill(&server).await.map(|()| reply.ok())?,
-        SessionCommand::SlowlogGet => slowlog_get(session, args, reply)?,
+        SessionCommand::SlowlogGet => slowlog::get(&stats.slowlog, args, reply)?,
         SessionCommand::SlowlogLen => reply.count(stats.slowlog.count()),
         SessionCommand::SlowlogReset => {
             stats.slowlog.clear();
@@ -196,36 +197,6 @@ async fn dispatch(
         SessionCommand::Role => replication::role(&server, reply).await,
         SessionCommand::Wait => replication::wait(session, args, reply).await?,
         SessionCommand::Shutdown => return Err(persistence::shut_down(&server, args).await),
-    }
-    Ok(())
-}
-
-fn slowlog_get(session: &Session, args: Args<'_>, reply: &mut Reply) -> Outcome {
-    if args.len() > 3 {
-        return Err(Error::extra_arguments(args));
-    }
-    let count = args
-        .get(2)
-        .map_or(Some(10), crate::resp::parse_int)
-        .filter(|&count| count >= -1);
-    let count = count.ok_or(Error::Invalid(
-        "count should be greater than or equal to -1",
-    ))?;
-    let commands = session
-        .server
-        .engine
-        .stats
-        .slowlog
-        .newest(count.try_into().unwrap_or(usize::MAX));
-    reply.array(commands.len());
-    for command in commands {
-        reply.array(6);
-        reply.int(command.id as i64);
-        reply.int(command.unix_seconds as i64);
-        reply.int(command.duration.as_micros() as i64);
-        reply.bulk_array(&command.args);
-        reply.bulk(command.client_address);
-        reply.bulk(command.client_name);
     }
     Ok(())
 }

@@ -1,5 +1,7 @@
 //! INFO, with Redis's field names.
 
+mod replication;
+
 use std::fmt::{Display, Write};
 
 use crate::command::COMMANDS;
@@ -11,14 +13,14 @@ use crate::storage::Log;
 use crate::telemetry::{cpu, memory};
 
 #[derive(Default)]
-pub struct Text(String);
+struct Text(String);
 
 impl Text {
-    pub fn field(&mut self, name: impl Display, value: impl Display) {
+    fn field(&mut self, name: impl Display, value: impl Display) {
         let _ = write!(self.0, "{name}:{value}\r\n");
     }
 
-    pub fn flag(&mut self, name: &str, is_set: bool) {
+    fn flag(&mut self, name: &str, is_set: bool) {
         self.field(name, u8::from(is_set));
     }
 
@@ -48,7 +50,7 @@ const SECTIONS: [Section; 11] = [
     ("Memory", memory_use),
     ("Persistence", persistence),
     ("Stats", stats),
-    ("Replication", super::replication::info),
+    ("Replication", replication::section),
     ("CPU", cpu_use),
     ("Commandstats", command_stats),
     ("Errorstats", error_stats),
