@@ -21,7 +21,6 @@ mod session;
 mod socket;
 mod start;
 mod stop;
-mod subscriptions;
 mod supervisor;
 mod threads;
 mod tls;
@@ -61,5 +60,12 @@ struct Server {
 impl Server {
     fn is_loading(&self) -> bool {
         self.saver.get().is_none()
+    }
+
+    /// As in Redis, the start counts as the first save.
+    fn last_save_seconds(&self) -> u64 {
+        self.saver.get().map_or(self.started_at / 1000, |saver| {
+            saver.last_save_seconds.get()
+        })
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::command::{Error, Options, Outcome};
-use crate::config::{Config, Shutdown};
+use crate::config::Shutdown;
 use crate::engine::{Busy, Saver};
 use crate::resp::{Args, Reply};
 use crate::server::Server;
@@ -13,30 +13,6 @@ const SAVE_IN_PROGRESS: Error = Error::Invalid("Background save already in progr
 impl Server {
     fn loaded_saver(&self) -> Result<&Saver, Error> {
         self.saver.get().map(|saver| &**saver).ok_or(Error::Loading)
-    }
-
-    /// Applies `stop-writes-on-bgsave-error` to a write.
-    #[inline]
-    pub(in crate::server) fn require_working_saves(&self, config: &Config) -> Outcome {
-        if config.stop_writes_on_bgsave_error
-            && !config.save.is_empty()
-            && self
-                .saver
-                .get()
-                .is_some_and(|saver| saver.saves.has_failed())
-        {
-            return Err(Error::line(
-                "MISCONF The last save failed, and stop-writes-on-bgsave-error refuses writes until one succeeds. The server's log says why.",
-            ));
-        }
-        Ok(())
-    }
-
-    /// As in Redis, the start counts as the first save.
-    pub(in crate::server) fn last_save_seconds(&self) -> u64 {
-        self.saver.get().map_or(self.started_at / 1000, |saver| {
-            saver.last_save_seconds.get()
-        })
     }
 }
 

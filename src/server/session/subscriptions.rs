@@ -1,9 +1,12 @@
 //! What one connection listens to, and the commands that change it.
 
+use std::time::Duration;
+
 use foldhash::HashSet;
 
-use super::session::Session;
-use crate::engine::{Interest, Name};
+use super::{Flow, Session};
+use crate::command::{Error, Spec};
+use crate::engine::{Batch, Interest, Name};
 use crate::resp::{Args, Reply};
 
 /// What the registry and the session keep for a subscription, besides its name.
@@ -44,6 +47,35 @@ async fn take_turns(done: usize) {
 }
 
 impl Session {
+    /// In RESP2 a reply could pass for a message, so a subscriber has few commands. Returns `None`
+    /// for those that run as they always do.
+    pub(super) fn accept_from_subscriber(
+        &mut self,
+        spec: &Spec,
+        args: Args<'_>,
+        batch: &mut Batch,
+    ) -> Option<Flow> {
+        match (spec.name, args.len()) {
+            ("subscribe" | "psubscribe" | "unsubscribe" | "punsubscribe" | "quit" | "reset", _)
+            | ("ping", 3..) => None,
+            ("ping", _) => {
+                self.lane().commands[spec.id]
+                    .duration
+                    .record(Duration::ZERO);
+                let pong = [b"pong", args.get(1).unwrap_or_default()];
+                batch.push_reply(|reply| reply.bulk_array(&pong));
+                Some(Flow::More)
+            }
+            (name, _) => {
+                let error = Error::line(format!(
+                    "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / \
+                     QUIT / RESET are allowed in this context"
+                ));
+                Some(self.refuse(Some(spec), &error, batch))
+            }
+        }
+    }
+
     pub async fn subscribe(&mut self, interest: Interest, names: Args<'_>, reply: &mut Reply) {
         for (done, name) in names.iter().map(Name::from).enumerate() {
             if self.subscriptions.of(interest).insert(name.clone()) {
