@@ -24,7 +24,6 @@ mod stop;
 mod supervisor;
 mod threads;
 mod tls;
-mod wire;
 
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};

@@ -15,10 +15,10 @@ use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::Sleep;
 
-use super::mailbox::Mailbox;
 use crate::config::Config;
 use crate::replication::Stream;
 use crate::resp::{Protocol, Reply};
+use crate::server::mailbox::Mailbox;
 
 /// No more commands run while this much waits to be sent.
 const OUTPUT_PAUSE_BYTES: usize = 32 << 20;
@@ -86,14 +86,14 @@ pub fn past_limit(setting: &str) -> io::Error {
 }
 
 /// The bytes that wait in each direction.
-pub struct Backlog {
+pub struct Waiting {
     pub input_bytes: usize,
     pub unsent_bytes: usize,
     /// What has left since it was last counted.
     pub sent_bytes: u64,
 }
 
-type Report = Box<dyn Fn(Backlog) + Send>;
+type Report = Box<dyn Fn(Waiting) + Send>;
 
 pub struct Wire {
     pub stream: Box<dyn Stream>,
@@ -117,7 +117,7 @@ pub struct Wire {
     is_input_large: bool,
     /// Runs while the input is past its limit and nothing moves.
     stall: Option<Pin<Box<Sleep>>>,
-    /// Tells others of a backlog that has changed.
+    /// Tells others when what waits has changed.
     report: Report,
     reported_output: usize,
 }
@@ -194,7 +194,7 @@ impl Wire {
             context.waker().wake_by_ref();
         }
         if self.sent > 0 {
-            self.report_backlog();
+            self.report_waiting();
         }
         Ok(())
     }
@@ -211,7 +211,7 @@ impl Wire {
     fn read_ahead(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.input.len() <= self.bounds.query_bytes {
             ready!(self.receive(context))?;
-            self.report_backlog();
+            self.report_waiting();
             return Poll::Ready(Ok(()));
         }
         let stall = self
@@ -221,8 +221,8 @@ impl Wire {
         Poll::Ready(Err(past_limit("client-query-buffer-limit")))
     }
 
-    fn report_backlog(&mut self) {
-        (self.report)(Backlog {
+    fn report_waiting(&mut self) {
+        (self.report)(Waiting {
             input_bytes: self.input.len(),
             unsent_bytes: self.unsent_bytes(),
             sent_bytes: std::mem::take(&mut self.sent),
@@ -256,7 +256,7 @@ impl Wire {
             }
         }
         if std::mem::replace(&mut self.reported_output, unsent) != unsent {
-            self.report_backlog();
+            self.report_waiting();
         }
         if unsent > self.bounds.hard_output_bytes {
             self.has_overflowed = true;
