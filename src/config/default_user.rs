@@ -42,8 +42,9 @@ pub fn login(arguments: &[Vec<u8>]) -> Option<Login> {
             [b'#', hash @ ..] => _ = hashes.insert(PasswordHash(hash.into())),
             [b'>', ..] => _ = hashes.insert(PasswordHash::of(&rule[1..])),
             b"alldbs" => {}
-            // There are no channels, and no RESTORE whose payload could be checked.
+            // Redis 6.0 writes no rule for channels, so none is asked for, and none is enforced.
             [b'&', ..] | b"allchannels" | b"resetchannels" => {}
+            // Every payload is checked.
             b"sanitize-payload" | b"skip-sanitize-payload" => {}
             _ => return None,
         }

@@ -13,6 +13,7 @@ mod tests;
 mod types;
 mod words;
 
+use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
@@ -33,6 +34,12 @@ pub const PASSWORD_VARIABLE: &str = "ZSHARD_REQUIREPASS";
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct ConfigError(String);
+
+/// CONFIG SET's error text, which follows `ERR `.
+pub fn change_refused(name: &[u8], reason: impl Display) -> String {
+    let name = quoted(name);
+    format!("CONFIG SET failed (possibly related to argument {name}) - {reason}")
+}
 
 /// Every setting, under its directive's name. `docs/configuration.md` describes them.
 #[derive(Clone, Debug, PartialEq)]
@@ -284,10 +291,7 @@ impl Config {
         let mut changed = self.clone();
         let mut seen = Vec::new();
         for &(name, value) in pairs {
-            let failed = |reason: &str| {
-                let name = quoted(name);
-                format!("CONFIG SET failed (possibly related to argument {name}) - {reason}")
-            };
+            let failed = |reason: &str| change_refused(name, reason);
             let immutable = || failed("can't set immutable config");
             let setting = settings::find(name).ok_or_else(|| {
                 let name = quoted(name);

@@ -720,7 +720,7 @@ pub static SETTINGS: &[Setting] = &[
         arity: Arity::One,
         parse: |config, value| {
             set(
-                integer(value, 0..=i64::MAX as u64)?,
+                integer(value, 0..=LONG_MAX)?,
                 &mut config.latency_monitor_threshold,
             )
         },

@@ -4,11 +4,10 @@ use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use super::Intake;
+use super::intake::{Intake, IntakeError};
 use crate::command::{Budget, Call, Handler, Host};
 use crate::engine::{Commands, Engine};
 use crate::keyspace::{Journal, Partitions, View};
-use crate::replication::intake::IntakeError;
 use crate::resp::{Protocol, Reply};
 use crate::storage;
 

@@ -1,13 +1,17 @@
 //! CONFIG GET, SET and REWRITE.
 
+use std::fs::File;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::command::{Error, Glob, Outcome};
-use crate::config::PASSWORD_VARIABLE;
+use crate::config::{Config, PASSWORD_VARIABLE, change_refused};
 use crate::resp::{Args, Reply};
 use crate::server::tls::connector;
 use crate::server::{Server, descriptors};
+use crate::storage::{temporary_for, write_atomically};
 
 pub fn get(server: &Server, patterns: Args<'_>, reply: &mut Reply) {
     let lowered: Vec<_> = patterns.iter().map(<[u8]>::to_ascii_lowercase).collect();
@@ -47,29 +51,40 @@ pub fn set(server: &Server, pairs: Args<'_>) -> Outcome {
         .collect();
     let _changing = server.config_change.lock();
     let old = server.engine.config.load();
-    let new = old
-        .with_changes(&pairs)
-        .map_err(|reason| Error::line(format!("ERR {reason}")))?;
+    let refuse = |text: String| Error::line(format!("ERR {text}"));
+    let new = old.with_changes(&pairs).map_err(refuse)?;
     if new.maxclients > old.maxclients && descriptors::make_room(&new).unwrap_or(0) < new.maxclients
     {
-        return Err(Error::Invalid(
-            "CONFIG SET failed (possibly related to argument 'maxclients') - the limit on open files is too low for that many",
-        ));
+        let reason = "the limit on open files is too low for that many";
+        return Err(refuse(change_refused(b"maxclients", reason)));
     }
     // A renewed certificate has the path of the old one, so naming a setting is enough.
     let is_about_tls = |name: &&[u8]| name.to_ascii_lowercase().starts_with(b"tls-");
     if let Some(name) = pairs.iter().map(|pair| pair.0).find(is_about_tls) {
         let connects = new.tls_replication.then(|| connector(&new)).transpose();
         let reload = |_| server.tls.as_ref().map_or(Ok(()), |tls| tls.reload(&new));
-        connects.and_then(reload).map_err(|reason| {
-            let name = name.escape_ascii();
-            Error::line(format!(
-                "ERR CONFIG SET failed (possibly related to argument '{name}') - {reason}"
-            ))
-        })?;
+        let reloaded = connects.and_then(reload);
+        reloaded.map_err(|reason| refuse(change_refused(name, reason)))?;
     }
     server.engine.config.store(Arc::new(new));
     Ok(())
+}
+
+/// The file is replaced in one step, or not at all.
+fn rewrite_file(path: &Path, config: &Config) -> io::Result<()> {
+    let path = path.canonicalize()?;
+    let password = std::env::var_os(PASSWORD_VARIABLE).unwrap_or_default();
+    let Some(text) = config.rewritten_file(&path, &password.into_vec())? else {
+        return Ok(());
+    };
+    let permissions = path.metadata()?.permissions();
+    let write = |file: &mut File| {
+        file.set_permissions(permissions)?;
+        file.write_all(&text)?;
+        // A `user` line may name the old password, and then the next start would be refused.
+        Config::from_file(&temporary_for(&path)).map(drop)
+    };
+    write_atomically(&path, write).map(drop)
 }
 
 pub async fn rewrite(server: &Arc<Server>) -> Outcome {
@@ -80,8 +95,8 @@ pub async fn rewrite(server: &Arc<Server>) -> Outcome {
     ))?;
     let engine = server.engine.clone();
     let rewrite = move || {
-        let (_turn, password) = (TURN.lock(), std::env::var_os(PASSWORD_VARIABLE));
-        (engine.config.load_full()).rewrite_file(&path, &password.unwrap_or_default().into_vec())
+        let _turn = TURN.lock();
+        rewrite_file(&path, &engine.config.load_full())
     };
     let written = tokio::task::spawn_blocking(rewrite).await;
     written
