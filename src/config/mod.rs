@@ -253,13 +253,6 @@ impl Config {
         ports.into_iter().find(|&port| port != 0).unwrap_or(0)
     }
 
-    /// The value of a setting that is asked for by a name other than its own.
-    pub fn by_alias(&self, name: &[u8]) -> Option<Vec<u8>> {
-        let found =
-            settings::find(name).filter(|it| !name.eq_ignore_ascii_case(it.name.as_bytes()));
-        found.map(|setting| (setting.show)(self))
-    }
-
     /// Redis changes into `dir`, so that is where its relative paths start.
     fn anchor_paths(&mut self) {
         let paths = [
@@ -278,12 +271,15 @@ impl Config {
         }
     }
 
-    /// Each setting's name and value, as CONFIG GET shows them.
-    pub fn entries(&self) -> Vec<(&'static str, Vec<u8>)> {
-        SETTINGS
-            .iter()
-            .map(|setting| (setting.name, (setting.show)(self)))
-            .collect()
+    /// The names that CONFIG GET matches a pattern against.
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        let own = SETTINGS.iter().map(|setting| setting.name);
+        own.chain(settings::OLDER_NAMES)
+    }
+
+    /// A setting's value as CONFIG GET shows it, by any of its names.
+    pub fn get(&self, name: &[u8]) -> Option<Vec<u8>> {
+        settings::find(name).map(|setting| (setting.show)(self))
     }
 
     /// A copy with all of CONFIG SET's `pairs` applied, or the error text that follows `ERR `.

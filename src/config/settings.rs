@@ -43,6 +43,20 @@ pub enum Arity {
     Many,
 }
 
+/// The older names that Redis still lists in CONFIG GET.
+pub const OLDER_NAMES: [&str; 10] = [
+    "slaveof",
+    "slave-read-only",
+    "slave-serve-stale-data",
+    "slave-priority",
+    "slave-announce-ip",
+    "slave-announce-port",
+    "repl-ping-slave-period",
+    "min-slaves-to-write",
+    "min-slaves-max-lag",
+    "lua-time-limit",
+];
+
 /// It knows Redis's older names and Valkey's newer ones too.
 pub fn find(name: &[u8]) -> Option<&'static Setting> {
     let name = str::from_utf8(name).ok()?.to_ascii_lowercase();

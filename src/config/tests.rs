@@ -42,8 +42,7 @@ fn file_error(text: impl AsRef<[u8]>) -> String {
 }
 
 fn get(config: &Config, name: &str) -> String {
-    let entry = config.entries().into_iter().find(|entry| entry.0 == name);
-    String::from_utf8(entry.unwrap().1).unwrap()
+    String::from_utf8(config.get(name.as_bytes()).unwrap()).unwrap()
 }
 
 fn config_set(pairs: &[(&str, &str)]) -> Result<Config, String> {
@@ -450,9 +449,9 @@ fn each_setting_changes_its_own_value_and_reads_back_what_it_shows() {
                 && get(&config, setting.name) == *value
         });
         assert!(took_one, "{}", setting.name);
-        let mut changed = config.entries();
-        changed.retain(|entry| !defaults.entries().contains(entry));
-        assert_eq!(changed.len(), 1, "{}", setting.name);
+        let differs = |other: &&settings::Setting| (other.show)(&config) != (other.show)(&defaults);
+        let changed = SETTINGS.iter().filter(differs);
+        assert_eq!(changed.count(), 1, "{}", setting.name);
     }
 }
 

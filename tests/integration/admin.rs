@@ -185,6 +185,20 @@ fn config_is_read_by_pattern_and_set_all_or_nothing() {
 }
 
 #[test]
+fn config_patterns_match_older_names_too() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.script(
+        "CONFIG SET replica-priority 7 => OK
+         CONFIG GET slave-pri* => ['slave-priority' '7']
+         CONFIG GET slave-pri* SLAVE-PRIORITY slave-priority => ['SLAVE-PRIORITY' '7']
+         CONFIG GET lua-time* => ['lua-time-limit' '5000']
+         CONFIG GET primaryauth => ['primaryauth' '']",
+    );
+    assert_eq!(client.call("CONFIG GET *slave*").items().len(), 2 * 9);
+}
+
+#[test]
 fn info_reports_true_values() {
     let server = Server::start();
     let mut client = server.client();

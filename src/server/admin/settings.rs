@@ -15,28 +15,26 @@ use crate::storage::{temporary_for, write_atomically};
 
 pub fn get(server: &Server, patterns: Args<'_>, reply: &mut Reply) {
     let lowered: Vec<_> = patterns.iter().map(<[u8]>::to_ascii_lowercase).collect();
+    let matched = Config::names()
+        .map(str::as_bytes)
+        .filter(|name| lowered.iter().any(|pattern| Glob(pattern).matches(name)));
     let config = server.engine.config.load();
-    let mut entries = config.entries();
-    entries.retain(|(name, _)| {
-        lowered
-            .iter()
-            .any(|pattern| Glob(pattern).matches(name.as_bytes()))
-    });
-    let aliases = patterns
-        .iter()
-        .filter_map(|name| Some((name, config.by_alias(name)?)));
-    let aliases: std::collections::BTreeMap<_, _> = aliases.collect();
-    reply.map(aliases.len() + entries.len());
-    for (name, value) in aliases {
-        reply.bulk(name);
-        reply.bulk(value);
+    let mut entries: Vec<(&[u8], Vec<u8>)> = Vec::new();
+    // Whole names go first, to come back as they were spelt, which is how the client looks them up.
+    let mut add = |name| {
+        if let Some(value) = config.get(name)
+            && !(entries.iter()).any(|(known, _)| known.eq_ignore_ascii_case(name))
+        {
+            entries.push((name, value));
+        }
+    };
+    patterns.iter().for_each(&mut add);
+    for name in matched {
+        add(name);
     }
+    reply.map(entries.len());
     for (name, value) in entries {
-        // A name comes back as it was spelt, which is how the client will look it up.
-        let spelling = patterns
-            .iter()
-            .find(|pattern| pattern.eq_ignore_ascii_case(name.as_bytes()));
-        reply.bulk(spelling.unwrap_or(name.as_bytes()));
+        reply.bulk(name);
         reply.bulk(value);
     }
 }
