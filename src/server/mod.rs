@@ -32,6 +32,8 @@ use parking_lot::Mutex;
 
 pub use start::serve;
 
+use crate::command::{Error, Outcome};
+use crate::config::Config;
 use crate::engine::{Engine, Saver};
 use crate::keyspace::UnixMs;
 use crate::replication::Replication;
@@ -59,6 +61,20 @@ struct Server {
 impl Server {
     fn is_loading(&self) -> bool {
         self.saver.get().is_none()
+    }
+
+    /// Why no client may write now, if none may.
+    #[inline]
+    fn admit_write(&self, config: &Config) -> Outcome {
+        if config.stop_writes_on_bgsave_error
+            && !config.save.is_empty()
+            && (self.saver.get()).is_some_and(|saver| saver.saves.has_failed())
+        {
+            return Err(Error::line(
+                "MISCONF The last save failed, and stop-writes-on-bgsave-error refuses writes until one succeeds. The server's log says why.",
+            ));
+        }
+        self.replication.admit_write()
     }
 
     /// As in Redis, the start counts as the first save.

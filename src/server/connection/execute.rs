@@ -76,7 +76,7 @@ impl Connection {
 
     /// What a client that has gone had sent is not run.
     #[cold]
-    async fn sit_out_pause(&mut self) -> io::Result<()> {
+    pub(super) async fn sit_out_pause(&mut self) -> io::Result<()> {
         tokio::select! {
             biased;
             () = self.session.server.pause.await_end() => Ok(()),

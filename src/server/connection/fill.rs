@@ -80,8 +80,11 @@ impl Connection {
             } else {
                 session.accept(args, &config, batch)
             };
-            if flow == Flow::Again {
+            if matches!(flow, Flow::Again | Flow::Paused) {
                 *parsed_bytes = Some(len);
+                if flow == Flow::Paused {
+                    break flow;
+                }
                 if consumed == 0 {
                     return Ok(None);
                 }

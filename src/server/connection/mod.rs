@@ -140,8 +140,14 @@ impl Connection {
                 return Ok(Exit::Bulky);
             };
             self.run_batch().await?;
-            if flow == Flow::Admin && !self.session.is_closing {
-                self.run_admin().await?;
+            match flow {
+                _ if self.session.is_closing => {}
+                Flow::Admin => self.run_admin().await?,
+                Flow::Paused => {
+                    self.note_activity(true);
+                    self.sit_out_pause().await?;
+                }
+                Flow::More | Flow::Run | Flow::Again | Flow::Close => {}
             }
             self.note_activity(false);
             self.count_traffic();

@@ -1,28 +1,21 @@
 //! Why a request may be refused before it runs.
 
-use super::{Flow, Session};
+use super::transaction::Transaction;
+use super::{Flow, Session, scripts};
 use crate::command::{Error, Flags, Handler, Outcome, SessionCommand, Spec};
 use crate::config::Config;
-use crate::engine::Batch;
+use crate::engine::{Batch, Command};
 use crate::resp::Args;
-use crate::server::Server;
-
-#[inline]
-pub(super) fn admit_write(server: &Server, config: &Config) -> Outcome {
-    if config.stop_writes_on_bgsave_error
-        && !config.save.is_empty()
-        && (server.saver.get()).is_some_and(|saver| saver.saves.has_failed())
-    {
-        return Err(Error::line(
-            "MISCONF The last save failed, and stop-writes-on-bgsave-error refuses writes until one succeeds. The server's log says why.",
-        ));
-    }
-    server.replication.admit_write()
-}
+use crate::scripting::ScriptFlags;
 
 /// A web page can make a browser send a request here, with commands in its body.
 fn is_http(name: &[u8]) -> bool {
     name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:")
+}
+
+#[inline]
+fn is_exec(spec: &Spec) -> bool {
+    matches!(spec.handler, Handler::Session(SessionCommand::Exec))
 }
 
 impl Session {
@@ -39,7 +32,7 @@ impl Session {
             if flags.contains(Flags::NOT_IN_MULTI) {
                 return Err(Error::Invalid("Command not allowed inside a transaction"));
             }
-            if matches!(spec.handler, Handler::Session(SessionCommand::Exec)) {
+            if is_exec(spec) {
                 flags |= transaction.flags & (Flags::GROWS | Flags::WRITE);
             }
         }
@@ -48,7 +41,7 @@ impl Session {
             return Err(Error::OutOfMemory);
         }
         if flags.contains(Flags::WRITE) {
-            admit_write(&self.server, config)?;
+            self.server.admit_write(config)?;
         }
         if !config.replica_serve_stale_data
             && !flags.intersects(Flags::WHILE_LOADING | Flags::ADMIN)
@@ -64,13 +57,39 @@ impl Session {
         Ok(())
     }
 
+    /// Whether taking this request would put a write in the batch.
+    #[cold]
+    pub(super) fn writes(&self, spec: &'static Spec, args: Args<'_>, config: &Config) -> bool {
+        let writes = |command: Command<'_>| {
+            if !command.spec.flags.contains(Flags::MAY_WRITE) {
+                return command.spec.flags.contains(Flags::WRITE);
+            }
+            scripts::look_up(&self.server, command, config).is_some_and(|call| {
+                call.script.is_ok() && !call.flags.contains(ScriptFlags::NO_WRITES)
+            })
+        };
+        let db = self.db;
+        match &self.transaction {
+            None => writes(Command { spec, db, args }),
+            Some(Transaction {
+                commands,
+                has_failed,
+                ..
+            }) => {
+                is_exec(spec)
+                    && !has_failed
+                    && (0..commands.count()).any(|index| writes(commands.get(index)))
+            }
+        }
+    }
+
     /// A refused command dooms the transaction that it was to join.
     #[cold]
     pub(super) fn refuse(&mut self, spec: Option<&Spec>, error: &Error, batch: &mut Batch) -> Flow {
         if let Some(spec) = spec {
             self.lane().commands[spec.id].rejected.add(1);
         }
-        if spec.is_some_and(|spec| matches!(spec.handler, Handler::Session(SessionCommand::Exec))) {
+        if spec.is_some_and(is_exec) {
             self.end_transaction();
             batch.push_reply(|reply| self.server.engine.fail(&error.for_exec(), reply));
             return Flow::More;

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use super::Server;
 use super::clients::{Activity, Client};
+use super::pause::Paused;
 use crate::command::{self, Error, Flags, Handler, SessionCommand, Spec, parse_db};
 use crate::config::Config;
 use crate::engine::{Batch, Command, Commands, Watch};
@@ -28,6 +29,8 @@ pub enum Flow {
     Run,
     /// Run the batch, and then bring this request again.
     Again,
+    /// The same, once CLIENT PAUSE has ended.
+    Paused,
     /// Run the batch, and then the session's `admin_request`.
     Admin,
     Close,
@@ -165,6 +168,10 @@ impl Session {
             && let Some(flow) = self.accept_from_subscriber(spec, args, batch)
         {
             return flow;
+        }
+        // It is admitted anew after the pause, when replicas or room may have gone.
+        if self.server.pause.paused() != Paused::Nothing && self.writes(spec, args, config) {
+            return Flow::Paused;
         }
         let own = match spec.handler {
             Handler::Session(own) => Some(own),

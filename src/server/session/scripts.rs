@@ -1,6 +1,5 @@
 //! Finding the script that an EVAL or EVALSHA is to run, and whether it may start.
 
-use super::admission::admit_write;
 use crate::command::{Error, Flags, Handler, Outcome, SessionCommand};
 use crate::config::Config;
 use crate::engine::{Command, ScriptCall};
@@ -40,7 +39,7 @@ pub(super) fn look_up(
     };
     let own = (script.as_ref()).map_or(ScriptFlags::empty(), |script| script.flags);
     let is_read_only = !spec.flags.contains(Flags::MAY_WRITE);
-    let may_write = admit_write(server, config);
+    let may_write = server.admit_write(config);
     // One that declares its flags is refused before it starts, and then not at all.
     let admitted = if !own.contains(ScriptFlags::DECLARED) || own.contains(ScriptFlags::NO_WRITES) {
         Ok(())

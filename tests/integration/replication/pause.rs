@@ -74,3 +74,48 @@ fn transaction_that_was_held_over_a_demotion_is_refused_whole() {
     follow(&old, new.port).check("CLIENT UNPAUSE", "OK");
     (writer.read()).check("-EXECABORT Transaction discarded because of: READONLY ...");
 }
+
+#[test]
+fn writes_that_were_held_need_enough_replicas_when_the_pause_ends() {
+    let server = Server::start();
+    let mut admin = server.client();
+    admin.check("CLIENT PAUSE 60000 WRITE", "OK");
+    let [mut plain, mut transaction, mut script] = [(); 3].map(|()| server.client());
+    plain.send_all(&["GET n", "INCR n", "EXISTS n"]);
+    plain.read().check("nil");
+    transaction.apply(["MULTI", "DECR n"]);
+    transaction.send("EXEC");
+    script.send("EVAL \"return redis.call('incr', 'n')\" 0");
+    wait_until("they are held", || {
+        let clients = admin.call("CLIENT LIST").text();
+        ["cmd=incr", "cmd=exec", "cmd=eval"]
+            .iter()
+            .all(|held| clients.contains(held))
+    });
+    let read = admin.call_args(&["EVAL", "#!lua flags=no-writes\nreturn 1", "0"]);
+    read.check("1");
+    admin.script("CONFIG SET min-replicas-to-write 1 => OK\nCLIENT UNPAUSE => OK");
+    plain.read().check("-NOREPLICAS ...");
+    plain.read().check("0");
+    (transaction.read()).check("-EXECABORT Transaction discarded because of: NOREPLICAS ...");
+    script.read().check("-NOREPLICAS ...");
+    admin.check("DBSIZE", "0");
+}
+
+#[test]
+fn writes_that_were_admitted_before_the_pause_are_refused_after_a_demotion() {
+    let (old, new) = (Server::start(), Server::start());
+    let (mut admin, mut writer) = (old.client(), old.client());
+    let id = writer.call("CLIENT ID").int();
+    writer.send_all(&["BLPOP jobs 0", "SET lost 1", "MULTI", "SET lost 2", "EXEC"]);
+    admin.await_info("blocked_clients", 1);
+    admin.script(&format!(
+        "CLIENT PAUSE 60000 WRITE => OK\nCLIENT UNBLOCK {id} => 1"
+    ));
+    assert!(writer.read().is_nil());
+    follow(&old, new.port).check("CLIENT UNPAUSE", "OK");
+    for expected in ["-READONLY ...", "OK", "QUEUED", "-EXECABORT ..."] {
+        writer.read().check(expected);
+    }
+    admin.check("DBSIZE", "0");
+}
