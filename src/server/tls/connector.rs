@@ -96,11 +96,19 @@ pub fn connector(config: &Config) -> Result<TlsConnector, TlsError> {
     let (chain, key) = match (&config.tls_client_cert_file, &config.tls_cert_file) {
         (Some(path), _) => (
             Source::new("tls-client-cert-file", path),
-            Source::required("tls-client-key-file", config.tls_client_key_file.as_deref())?,
+            Source::required(
+                "tls-client-key-file",
+                config.tls_client_key_file.as_deref(),
+                "tls-client-cert-file",
+            )?,
         ),
         (None, Some(path)) => (
             Source::new("tls-cert-file", path),
-            Source::required("tls-key-file", config.tls_key_file.as_deref())?,
+            Source::required(
+                "tls-key-file",
+                config.tls_key_file.as_deref(),
+                "tls-cert-file",
+            )?,
         ),
         (None, None) => return Ok(Arc::new(builder.with_no_client_auth()).into()),
     };

@@ -79,8 +79,8 @@ impl Tls {
 }
 
 fn acceptor(config: &Config) -> Result<TlsAcceptor, TlsError> {
-    let cert_file = Source::required("tls-cert-file", config.tls_cert_file.as_deref())?;
-    let key_file = Source::required("tls-key-file", config.tls_key_file.as_deref())?;
+    let cert_file = Source::required("tls-cert-file", config.tls_cert_file.as_deref(), "tls-port")?;
+    let key_file = Source::required("tls-key-file", config.tls_key_file.as_deref(), "tls-port")?;
     let (chain, key) = (cert_file.certificates()?, key_file.private_key()?);
     let provider = Arc::new(provider(&config.tls_ciphersuites)?);
     if provider

@@ -38,9 +38,14 @@ impl<'a> Source<'a> {
         Self { setting, path }
     }
 
-    pub fn required(setting: &'static str, path: Option<&'a Path>) -> Result<Self, TlsError> {
+    /// For a file that the setting `by` makes necessary.
+    pub fn required(
+        setting: &'static str,
+        path: Option<&'a Path>,
+        by: &str,
+    ) -> Result<Self, TlsError> {
         path.map(|path| Self::new(setting, path))
-            .ok_or_else(|| TlsError(format!("{setting}: must be set when tls-port is")))
+            .ok_or_else(|| TlsError(format!("{setting}: must be set when {by} is")))
     }
 
     pub fn error(&self, reason: impl Display) -> TlsError {

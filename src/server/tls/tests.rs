@@ -236,3 +236,13 @@ fn errors_name_the_setting_and_the_file() {
         "RC4",
     );
 }
+
+#[test]
+fn certificate_for_the_primary_asks_for_its_key() {
+    let files = Files::new();
+    let config = files.config(|c| c.tls_client_cert_file = Some(files.path("ours.crt")));
+    assert_eq!(
+        connector(&config).err().unwrap().to_string(),
+        "tls-client-key-file: must be set when tls-client-cert-file is"
+    );
+}
