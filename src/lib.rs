@@ -17,8 +17,7 @@ pub mod keyspace;
 pub mod replication;
 #[doc(hidden)]
 pub mod resp;
-#[doc(hidden)]
-pub mod scripting;
+mod scripting;
 mod server;
 #[doc(hidden)]
 pub mod storage;
