@@ -3,7 +3,9 @@
 mod call;
 mod changes;
 mod finding;
+mod holder;
 mod prefetch;
+mod reap;
 mod script;
 mod serve;
 mod tally;
@@ -14,21 +16,20 @@ use smallvec::SmallVec;
 
 pub use call::{Invoker, REPLY_PAUSE_BYTES};
 pub use changes::Changes;
+pub use holder::Holder;
 pub use prefetch::prefetch;
+pub use reap::reap_keys;
 pub use tally::Tally;
 
 use finding::run_reaching;
 
 use super::commit::{Commit, Refusal};
-use super::job::{Action, Batch, Command, Job, KeyUse, Mode, Plan, Step, Unit};
-use super::reach::Whereabouts;
-use super::{Blocked, Engine, Role, Watch};
+use super::job::{Action, Command, Job, KeyUse, Mode, Plan, Unit};
+use super::{Blocked, Engine, Watch};
 use crate::collections::WINDOW;
-use crate::command::{Access, Budget, Error, Flags, Handler, Wait, cost};
-use crate::keyspace::{Entry, Journal, Key, OwnedKey, Reaped, Store, UnixMs, View};
-use crate::resp::Args;
+use crate::command::{Access, Budget, Error, Flags, Handler, Wait};
+use crate::keyspace::{Db, Journal, Key, OwnedKey, UnixMs, View};
 
-const SLICE_MEMBERS: usize = 512;
 /// A part cannot pause, so it gets a fresh budget for each stretch of this many commands.
 const STEPS_PER_BUDGET: usize = 32;
 
@@ -52,42 +53,7 @@ pub enum Halt {
     Displaced,
 }
 
-/// Where a job's keys are held.
-pub trait Holder: Store {
-    /// Says how many keys are about to be held together.
-    fn expect_keys(&mut self, _count: usize) {}
-
-    /// Readies one of the job's keys for the next command. Returns whether any of it has expired.
-    fn hold(&mut self, key: Key<'_>, _: Access, now: UnixMs) -> bool {
-        self.get(key).is_some_and(|entry| entry.is_stale(now))
-    }
-
-    /// False if the entry is only a copy, which commands may not change.
-    fn is_live(&self, key: Key<'_>) -> bool;
-
-    /// Replaces such a copy.
-    fn mask(&mut self, key: Key<'_>, entry: Option<Entry>);
-
-    /// Where a key of this shard is, if the job has not declared it.
-    fn locate(&self, _: Key<'_>, _shard: usize) -> Whereabouts {
-        Whereabouts::Held
-    }
-
-    /// Makes such a key one of the job's, if it is free.
-    fn reach(&mut self, _: Key<'_>, _now: UnixMs) -> bool {
-        false
-    }
-
-    /// Whether it can reach no more keys.
-    fn is_full(&self) -> bool {
-        false
-    }
-
-    /// Starts loading what these commands will read.
-    fn prefetch<'b>(&self, _: &mut dyn Iterator<Item = (&'b Batch, Step<'b>)>) {}
-}
-
-pub struct Executor<'a> {
+struct Executor<'a> {
     engine: &'a Engine,
     store: &'a mut dyn Holder,
     commit: &'a Arc<Commit>,
@@ -178,37 +144,6 @@ fn run_units(engine: &Engine, store: &mut dyn Holder, job: &mut Job, changes: &m
     }
 }
 
-/// Reaps the keys, for no client, but no more members than a job could.
-pub fn reap_keys<'k>(
-    engine: &Engine,
-    store: &mut dyn Holder,
-    commit: &Arc<Commit>,
-    changes: &mut Changes,
-    keys: impl Iterator<Item = Key<'k>>,
-    now: UnixMs,
-) {
-    let (mut executor, tally) = Executor::new(engine, store, commit, changes, None);
-    let mut members_left = SLICE_MEMBERS;
-    for key in keys {
-        executor.store.hold(key, Access::Exclusive, now);
-        // With none, a key would not be changed, and so would not come up again at once.
-        let reaped = executor
-            .view(key.db, now)
-            .reap_at_most(key.name, members_left.max(1));
-        members_left = members_left.saturating_sub(if reaped.keys > 0 {
-            0
-        } else {
-            reaped.members as usize
-        });
-        tally.reaped += reaped;
-    }
-    executor
-        .journal
-        .touched()
-        .iter()
-        .for_each(|key| engine.watches.note_change(key, commit));
-}
-
 impl<'a> Executor<'a> {
     #[inline]
     fn new(
@@ -251,17 +186,6 @@ impl<'a> Executor<'a> {
             },
             tally,
         )
-    }
-
-    #[inline]
-    fn put_back(&mut self, tally: &mut Tally) {
-        // What a blocked client has been given must stay taken.
-        if self.only_looks
-            && (self.serving.served.is_empty() || self.engine.role() == Role::Replica)
-        {
-            self.journal.roll_back_all(self.store);
-            tally.reaped = Reaped::default();
-        }
     }
 
     /// Runs this shard's commands of a stretch of the pipeline, and notes where each reply ends.
@@ -367,7 +291,7 @@ impl<'a> Executor<'a> {
     }
 
     #[inline]
-    fn view(&mut self, db: u8, now: UnixMs) -> View<'_> {
+    fn view(&mut self, db: Db, now: UnixMs) -> View<'_> {
         View {
             store: self.store,
             journal: self.journal,
@@ -473,71 +397,6 @@ impl<'a> Executor<'a> {
             caller,
             self.commit.clone(),
         ))
-    }
-
-    /// Holds the keys for the next command or unit, and removes what has expired of them.
-    #[inline]
-    fn hold_keys(
-        &mut self,
-        invoker: &mut Invoker<'_>,
-        keys: &[KeyUse],
-        unit: Option<&Unit>,
-    ) -> Result<(), Halt> {
-        let batch = invoker.batch;
-        self.store.expect_keys(keys.len());
-        for used in keys {
-            if self.store.hold(batch.key(used), used.access, invoker.now) {
-                self.reap(
-                    invoker,
-                    batch.key(used),
-                    unit.and_then(|unit| batch.members_that_matter(unit)),
-                )?;
-            }
-        }
-        Ok(())
-    }
-
-    /// If too many members have expired, it will do to remove those among `members_that_matter`.
-    #[cold]
-    fn reap(
-        &mut self,
-        invoker: &mut Invoker<'_>,
-        key: Key<'_>,
-        members_that_matter: Option<Args<'_>>,
-    ) -> Result<(), Halt> {
-        let now = invoker.now;
-        self.store.hold(key, Access::Exclusive, now);
-        let Some(entry) = self.store.get(key) else {
-            return Ok(());
-        };
-        let work = cost::REAP
-            * if entry.is_gone(now) {
-                1
-            } else {
-                entry.expired_members(now)
-            };
-        let only = match members_that_matter.filter(|_| !self.engine.waiters.has(key)) {
-            Some(members) if is_heavy(work) => Some(members),
-            _ => invoker
-                .budget
-                .spend(work)
-                .map(|()| None)
-                .map_err(|_| Halt::Reaping)?,
-        };
-        let reaped = match (only, self.store.is_live(key)) {
-            (None, true) => self.view(key.db, now).reap(key.name),
-            (Some(members), true) => self.view(key.db, now).reap_among(key.name, members.iter()),
-            (_, false) => {
-                let rest = only.map_or_else(
-                    || entry.without_expired(now),
-                    |members| entry.without_expired_among(members.iter(), now),
-                );
-                self.store.mask(key, rest);
-                Reaped::default()
-            }
-        };
-        invoker.tally.reaped += reaped;
-        Ok(())
     }
 
     /// Tells watchers and waiters of the keys touched since `from`.
