@@ -5,13 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use super::ScriptCall;
+use super::commands::{Command, Commands, KEPT_BYTES, prefetch_start};
 use crate::command::{Access, Error, Flags, Handler, Spec};
 use crate::engine::Watch;
 use crate::keyspace::{Db, Key, OwnedKey, shard_of};
-use crate::resp::{Args, Protocol, Reply, Span};
-
-/// A batch that has held more than this gives its memory back.
-const KEPT_BYTES: usize = 128 * 1024;
+use crate::resp::{Args, Protocol, Reply};
 
 /// After its parts have been taken back, a connection's next few batches are not split.
 const BATCHES_WITHOUT_PARTS: u8 = 16;
@@ -21,78 +19,6 @@ pub trait Caller: Send + Sync {
     fn id(&self) -> u64;
     fn has_hung_up(&self) -> bool;
     fn address_and_name(&self) -> (String, String);
-}
-
-#[derive(Clone, Copy)]
-pub struct Command<'a> {
-    pub spec: &'static Spec,
-    pub db: Db,
-    pub args: Args<'a>,
-}
-
-struct Stored {
-    spec: &'static Spec,
-    db: Db,
-    bytes: Range<usize>,
-    spans: Range<usize>,
-}
-
-/// Requests copied out of the connection's buffer.
-#[derive(Default)]
-pub struct Commands {
-    bytes: Vec<u8>,
-    spans: Vec<Span>,
-    list: Vec<Stored>,
-}
-
-impl Commands {
-    #[inline]
-    pub fn push(&mut self, spec: &'static Spec, db: Db, args: Args<'_>) {
-        let (bytes_at, spans_at) = (self.bytes.len(), self.spans.len());
-        self.bytes.extend_from_slice(args.bytes());
-        self.spans.extend_from_slice(args.spans());
-        self.list.push(Stored {
-            spec,
-            db,
-            bytes: bytes_at..self.bytes.len(),
-            spans: spans_at..self.spans.len(),
-        });
-    }
-
-    #[inline]
-    pub fn get(&self, index: usize) -> Command<'_> {
-        let Stored {
-            spec,
-            db,
-            bytes,
-            spans,
-        } = &self.list[index];
-        Command {
-            spec,
-            db: *db,
-            args: Args::new(&self.bytes[bytes.clone()], &self.spans[spans.clone()]),
-        }
-    }
-
-    /// Growing in one step leaves no trail of smaller buffers.
-    pub fn reserve(&mut self, request_bytes: usize) {
-        self.bytes.reserve_exact(request_bytes.min(KEPT_BYTES));
-    }
-
-    pub fn count(&self) -> usize {
-        self.list.len()
-    }
-
-    /// The memory that the commands take.
-    pub fn size_bytes(&self) -> usize {
-        self.bytes.len() + size_of_val(&self.spans[..]) + size_of_val(&self.list[..])
-    }
-
-    pub fn clear(&mut self) {
-        self.bytes.clear();
-        self.spans.clear();
-        self.list.clear();
-    }
 }
 
 #[derive(Clone)]
@@ -278,15 +204,10 @@ impl Batch {
     /// Starts loading the start of the batch, which another thread may have just written.
     #[inline]
     pub(in crate::engine) fn prefetch(&self) {
-        fn start_of<T>(items: &[T]) {
-            crate::collections::prefetch(items.as_ptr(), size_of_val(items).min(2048));
-        }
-        start_of(&self.keys);
-        start_of(&self.units);
-        start_of(&self.key_ends);
-        start_of(&self.commands.list);
-        start_of(&self.commands.spans);
-        start_of(&self.commands.bytes);
+        prefetch_start(&self.keys);
+        prefetch_start(&self.units);
+        prefetch_start(&self.key_ends);
+        self.commands.prefetch();
     }
 
     pub(in crate::engine) fn shuns_parts(&self) -> bool {

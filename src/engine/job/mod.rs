@@ -1,6 +1,7 @@
 //! Units of a batch on their way to the keys they need, and what comes back.
 
 mod batch;
+mod commands;
 mod scripts;
 
 use std::ops::Range;
@@ -9,7 +10,8 @@ use std::time::Instant;
 
 use tokio::sync::{OwnedRwLockWriteGuard, oneshot};
 
-pub use batch::{Action, Batch, Caller, Command, Commands, KeyUse, Step, Unit};
+pub use batch::{Action, Batch, Caller, KeyUse, Step, Unit};
+pub use commands::{Command, Commands};
 pub use scripts::ScriptCall;
 
 use super::commit::{Commit, Fate, Refusal};
