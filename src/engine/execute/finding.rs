@@ -3,16 +3,18 @@
 use foldhash::HashSet;
 use smallvec::SmallVec;
 
-use super::script::BYTES_PER_CHANGE;
 use super::{Changes, Executor, Halt, Holder, Invoker, run_units};
 use crate::command::{Access, Flags, Handler, further_keys};
 use crate::engine::Engine;
 use crate::engine::job::{Command, Job, Mode, Plan, Unit};
 use crate::engine::reach::{Order, Reach, Setback};
 use crate::keyspace::{Journal, Key, Reader, Savepoint, UnixMs, now_ms};
+use crate::resp::Args;
 
 /// The keys of a longer command are looked up like any others.
 const MAX_LISTED_KEYS: usize = 32;
+/// Roughly what it takes to log and undo a change, beside its bytes.
+const BYTES_PER_CHANGE: usize = 96;
 
 /// What is known of one such command while it runs.
 struct Finder {
@@ -22,7 +24,7 @@ struct Finder {
     access: Access,
 }
 
-/// What it takes to log and undo a script's changes.
+/// What it takes to log and undo a script's changes, and to keep its messages until it ends.
 #[derive(Default)]
 struct Held {
     bytes: usize,
@@ -32,15 +34,17 @@ struct Held {
 
 impl Held {
     #[inline]
-    fn add(&mut self, journal: &Journal, since: Savepoint, changes: u64) {
+    fn add(&mut self, request: Args<'_>, journal: &Journal, since: Savepoint, changes: u64) {
         const LARGE_BYTES: usize = 1024;
-        self.bytes += journal.effect_bytes_since(since) + changes as usize * BYTES_PER_CHANGE;
+        let mut journaled = journal.effect_bytes_since(since) + changes as usize * BYTES_PER_CHANGE;
         for (key, value) in journal.replaced_since(since) {
             let bytes = value.estimate_heap_bytes();
             if bytes < LARGE_BYTES || !self.emptied.insert(key.hash) {
-                self.bytes += bytes;
+                journaled += bytes;
             }
         }
+        // A message leaves no effect, and with the log off neither does a write.
+        self.bytes += journaled.max(request.bytes().len() + BYTES_PER_CHANGE);
     }
 }
 
@@ -119,7 +123,10 @@ impl Executor<'_> {
             invoker.run_script(index, &mut |invoker, command| {
                 let (point, changes) = (self.journal.savepoint(), self.journal.changes());
                 self.run_found(invoker, command, &mut finder)?;
-                held.add(self.journal, point, self.journal.changes() - changes);
+                let Command { spec, args, .. } = command;
+                if spec.flags.intersects(Flags::WRITE | Flags::PUBLISHES) {
+                    held.add(args, self.journal, point, self.journal.changes() - changes);
+                }
                 Ok(held.bytes)
             })
         } else {

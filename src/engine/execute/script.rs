@@ -19,8 +19,6 @@ const SHARED_THREAD_BYTES: usize = 2 << 20;
 const SHARED_THREAD_BLOCK_BYTES: usize = 64 << 10;
 /// The time that a script takes from its job's budget for each unit.
 const NS_PER_UNIT: usize = 100;
-/// Roughly what it takes to log and undo a change, beside its bytes.
-pub(super) const BYTES_PER_CHANGE: usize = 96;
 const KEPT_SCRATCH_BYTES: usize = 64 << 10;
 
 thread_local! {
@@ -28,7 +26,7 @@ thread_local! {
     static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
-/// Runs one of a script's commands, and returns the bytes that its changes hold by then.
+/// Runs one of a script's commands, and returns the bytes held for its writes and messages so far.
 pub type Stage<'s, 'i> = &'s mut dyn FnMut(&mut Invoker<'i>, Command<'_>) -> Result<usize, Halt>;
 
 struct Bridge<'s, 'i> {
@@ -39,8 +37,6 @@ struct Bridge<'s, 'i> {
     flags: ScriptFlags,
     db: Db,
     last_command: Option<&'static Spec>,
-    /// The requests of its writes and messages, which are held until it ends.
-    written_bytes: usize,
     has_written: bool,
     halt: Option<Halt>,
 }
@@ -108,12 +104,8 @@ impl Bridge<'_, '_> {
         };
         self.invoker.clock = Instant::now();
         let db = self.db;
-        let changed_bytes = (self.stage)(self.invoker, Command { spec, db, args })?;
-        if spec.flags.intersects(Flags::WRITE | Flags::PUBLISHES) {
-            self.written_bytes += args.bytes().len() + BYTES_PER_CHANGE;
-        }
-        let held_bytes = self.written_bytes.max(changed_bytes) + self.invoker.tally.size_bytes();
-        if held_bytes > self.config.script_memory_limit {
+        let held_bytes = (self.stage)(self.invoker, Command { spec, db, args })?;
+        if held_bytes + self.invoker.tally.size_bytes() > self.config.script_memory_limit {
             return Err(self.invoker.stop(Stop::Memory));
         }
         Ok(())
@@ -203,7 +195,6 @@ impl<'i> Invoker<'i> {
             flags: call.flags,
             db: command.db,
             last_command: None,
-            written_bytes: 0,
             has_written: false,
             halt: None,
         };

@@ -123,6 +123,7 @@ fn script_past_its_memory_limit_fails_and_leaves_nothing() {
     for greedy in [
         "local t = {} while true do t = {t} end",
         "while true do redis.call('RPUSH', 'list', 'element') end",
+        "local text = ('x'):rep(1e5) for i = 1, 50 do redis.call('PUBLISH', 'news', text) end",
         "for i = 1, 50 do redis.call('DEL', 'long') redis.call('SETRANGE', 'long', 1e6, 'x') end",
     ] {
         let script = format!("redis.call('SET', 'a', 1) {greedy}");
