@@ -107,7 +107,8 @@ pub struct Engine {
     sequencer: Box<Sequencer>,
     /// Keys that heavy jobs hold or wait for.
     heavy_keys: Arc<key_filter::KeyFilter>,
-    /// The other keys of jobs that wait for those.
+    /// The other keys of jobs that wait for those. Among the heavy ones, they would get the keys of
+    /// further jobs listed, and under steady traffic the list would never empty.
     delayed_keys: Arc<key_filter::KeyFilter>,
     /// A job with a fence holds this alone. One on the whole keyspace shares it until it is queued.
     wide_turns: Arc<tokio::sync::RwLock<()>>,

@@ -10,6 +10,7 @@ use super::commit::{Commit, Fate};
 use super::coordinator::Terms;
 use super::execute::Halt;
 use super::job::{Action, Batch, Job, KeyUse, MAX_SHARED_KEYS, Mode, Outcome, Plan, Unit};
+use super::key_filter::Listed;
 use super::reach::Widening;
 use super::read::Stop;
 use super::shard::Message;
@@ -30,6 +31,15 @@ pub struct Progress {
     pub deferred: Vec<(usize, usize)>,
     /// The last unit has flushed all databases.
     pub has_flushed_all: bool,
+}
+
+/// Where a job is first tried.
+enum Path {
+    Shard(usize),
+    Parts(ShardSet),
+    Loan,
+    /// A script that needs a worker from the start. Only a second try lists it as a long run.
+    LongRun,
 }
 
 fn reached(next: usize) -> Option<Progress> {
@@ -65,65 +75,27 @@ impl Engine {
             Stop::NeedsShard if from == batch.units.len() => return reached(from),
             Stop::NeedsShard => {}
         }
-        if self.long_runs.count() > 0 {
-            let unit = &batch.units[from];
-            if let Action::Literal(literal) = &unit.action {
-                reply.raw(batch.literal(literal));
-                return reached(from + 1);
-            }
-            if let Err(busy) = Box::pin(self.await_long_runs(batch, unit)).await {
-                self.fail(&busy, reply);
-                return reached(from + 1);
-            }
+        if self.long_runs.count() > 0
+            && Box::pin(self.answer_past_long_runs(batch, from, reply)).await
+        {
+            return reached(from + 1);
         }
         let units = self.next_job(batch, from);
-        let keys = &batch.keys[batch.key_range(&batch.units[units.clone()])];
-        let is_plain = keys.len() <= MAX_SHARED_KEYS
-            && !batch.units[from].flags.contains(Flags::WHOLE_KEYSPACE);
-        let shards: ShardSet = keys
-            .iter()
-            .take(MAX_SHARED_KEYS)
-            .map(|used| used.shard())
-            .collect();
-        if (2..=MAX_SHARED_KEYS).contains(&keys.len()) {
-            // Their marks are about to be set, one locked instruction after another.
-            keys.iter()
-                .for_each(|used| self.shards[used.shard()].versions.marks.prefetch(used.hash));
-        }
-        let _delayed = (is_plain
-            && keys.len() > 1
-            && keys
-                .iter()
-                .any(|used| self.heavy_keys.may_contain(used.hash)))
-        .then(|| {
-            self.delayed_keys
-                .list(Some(keys.iter().map(|used| used.hash).collect()))
-        });
+        let (path, _delayed) = self.choose_path(thread, batch, units.clone());
+        let plan = |units| Plan::new(batch, units, Mode::Shared);
         let mut terms = Terms::default();
-        let outcome = if !is_plain && batch.units[from].flags.contains(Flags::SCRIPT) {
-            // It goes to a worker, where it must be listed.
-            Outcome::unrun(batch.protocol())
-        } else if is_plain && shards.count() <= 1 {
-            let plan = Plan::new(batch, units.clone(), Mode::Shared);
-            self.submit(shards.iter().next().unwrap_or(thread), plan)
-                .await
-                .ok()?
-        } else if is_plain && self.is_divisible(batch, units.clone()) {
-            if self
-                .run_in_parts(batch, units.clone(), shards, reply)
-                .await?
-            {
-                return reached(units.end);
+        let outcome = match path {
+            Path::Shard(shard) => self.submit(shard, plan(units)).await.ok()?,
+            Path::Parts(shards) => {
+                if (self.run_in_parts(batch, units.clone(), shards, reply)).await? {
+                    return reached(units.end);
+                }
+                terms.is_patient = true;
+                let units = self.next_job(batch, from);
+                self.borrow(plan(units), &terms).await?
             }
-            terms.is_patient = true;
-            self.borrow(
-                Plan::new(batch, self.next_job(batch, from), Mode::Shared),
-                &terms,
-            )
-            .await?
-        } else {
-            self.borrow(Plan::new(batch, units.clone(), Mode::Shared), &terms)
-                .await?
+            Path::Loan => self.borrow(plan(units), &terms).await?,
+            Path::LongRun => Outcome::unrun(batch.protocol()),
         };
         let mut outcome = match outcome {
             Outcome {
@@ -144,6 +116,54 @@ impl Engine {
             deferred: outcome.deferred,
             has_flushed_all: batch.units[from].flags.contains(Flags::FLUSHES_ALL),
         })
+    }
+
+    /// Waits for the long scripts in a unit's way. Returns whether the unit has its reply instead.
+    async fn answer_past_long_runs(&self, batch: &Batch, unit: usize, reply: &mut Reply) -> bool {
+        let unit = &batch.units[unit];
+        if let Action::Literal(literal) = &unit.action {
+            reply.raw(batch.literal(literal));
+            return true;
+        }
+        let waited = self.await_long_runs(batch, unit).await;
+        waited.inspect_err(|busy| self.fail(busy, reply)).is_err()
+    }
+
+    /// If the job will wait for a heavy one, this also lists its keys as delayed.
+    #[inline]
+    fn choose_path(
+        &self,
+        thread: usize,
+        batch: &Batch,
+        units: Range<usize>,
+    ) -> (Path, Option<Listed>) {
+        let keys = &batch.keys[batch.key_range(&batch.units[units.clone()])];
+        let flags = batch.units[units.start].flags;
+        if keys.len() > MAX_SHARED_KEYS || flags.contains(Flags::WHOLE_KEYSPACE) {
+            return match flags.contains(Flags::SCRIPT) {
+                true => (Path::LongRun, None),
+                false => (Path::Loan, None),
+            };
+        }
+        let mut delayed = None;
+        if keys.len() > 1 {
+            // Their marks are about to be set, one locked instruction after another.
+            keys.iter()
+                .for_each(|used| self.shards[used.shard()].versions.marks.prefetch(used.hash));
+            let hashes = || keys.iter().map(|used| used.hash);
+            if hashes().any(|hash| self.heavy_keys.may_contain(hash)) {
+                delayed = Some(self.delayed_keys.list(Some(hashes().collect())));
+            }
+        }
+        let shards: ShardSet = keys.iter().map(KeyUse::shard).collect();
+        let path = if shards.count() <= 1 {
+            Path::Shard(shards.iter().next().unwrap_or(thread))
+        } else if self.is_divisible(batch, units) {
+            Path::Parts(shards)
+        } else {
+            Path::Loan
+        };
+        (path, delayed)
     }
 
     /// Runs at least the unit at `from`, which `outcome` says has not taken effect.
