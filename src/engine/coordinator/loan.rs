@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::borrowed::{Borrowed, Whole};
 use super::share::{Borrower, Content, Gathered, Return, Share, Task};
 use crate::engine::Engine;
-use crate::engine::commit::{Commit, Fate};
+use crate::engine::commit::Fate;
 use crate::engine::execute::{Changes, run_job};
 use crate::engine::job::{Job, Mode};
 use crate::engine::shard::Message;
@@ -108,9 +108,9 @@ impl Loan {
     /// Returns each share that must go back, or else the first if the fate is not yet known.
     fn give_back(mut self, engine: &Engine, lane: &Lane, mut shares: Vec<Share>) -> Vec<Return> {
         let commit = self.job.commit.clone();
-        let needs_listener =
+        let mut needs_listener =
             !shares.iter().any(Share::must_return) && commit.fate() == Fate::Pending;
-        shares.retain(Share::must_return_or(needs_listener));
+        shares.retain(|share| std::mem::take(&mut needs_listener) || share.must_return());
         let mut undo_for = |share: &Share| {
             let mut undo = Journal::default();
             if let Content::Keys(index, keys) = &share.content
@@ -149,12 +149,6 @@ impl Loan {
     }
 }
 
-impl Share {
-    fn must_return_or(mut is_first_wanted: bool) -> impl FnMut(&Self) -> bool {
-        move |share| std::mem::take(&mut is_first_wanted) || share.must_return()
-    }
-}
-
 impl Engine {
     /// Takes over a whole loan on the thread of `shard`. If it has run here, returns its shares,
     /// and the shards that its commit has news for.
@@ -187,27 +181,11 @@ impl Engine {
             }
             Borrower::Job(job) => {
                 let loan = Loan::run(self, job, &mut shares, None);
-                let news = self.commit(&loan.job.commit, &loan.changes, loan.job.has_failed());
+                let news = (loan.changes).hand_in(self, &loan.job.commit, loan.job.has_failed());
                 return (loan.give_back(self, self.stats.lane(shard), shares), news);
             }
         }
         Default::default()
-    }
-
-    /// Hands in what a job or one of its parts has done, or takes it back.
-    #[inline]
-    pub(in crate::engine) fn commit(
-        &self,
-        commit: &Arc<Commit>,
-        changes: &Changes,
-        has_failed: bool,
-    ) -> ShardSet {
-        if has_failed {
-            self.sequencer.take_back(commit, None)
-        } else {
-            self.sequencer
-                .hand_in(commit, changes.journal.effects(), &changes.follows)
-        }
     }
 
     fn send_back(&self, returns: impl IntoIterator<Item = Return>) {
@@ -237,7 +215,7 @@ impl Engine {
         let mut loan = Loan::run(self, job, &mut shares, whole.as_mut());
         let Loan { job, changes, .. } = &mut loan;
         if job.has_failed() {
-            self.nudge(self.commit(&job.commit, changes, true), None);
+            self.nudge(self.sequencer.take_back(&job.commit, None), None);
         } else {
             self.commit_and_wait(&job.commit, changes.journal.effects(), &changes.follows);
         }
@@ -257,15 +235,5 @@ impl Engine {
             .for_each(|key| key.prepare_return(is_kept));
         self.send_back(loan.give_back(self, lane, shares));
         crate::telemetry::memory::report();
-    }
-}
-
-impl super::share::LentKey {
-    fn prepare_return(&mut self, is_kept: bool) {
-        self.is_changed &= is_kept;
-        self.is_replaced = true;
-        if !self.is_changed && !self.is_moved {
-            self.entry.take();
-        }
     }
 }

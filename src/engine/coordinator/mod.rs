@@ -262,7 +262,7 @@ impl Engine {
 
     /// Queues `task`, to run on a copy of the whole keyspace at one instant. With `Exclusive`, all
     /// commands that need a shard wait until it ends, and it returns whether they are to go on from
-    /// its copy; it may say so only before clients are served.
+    /// its copy. It leaves no marks, so a task that says so must hide the keys from any readers.
     pub async fn with_keyspace<T: Send + 'static>(
         &self,
         access: Access,

@@ -30,6 +30,17 @@ pub struct LentKey {
     pub entry: OnceCell<Option<Entry>>,
 }
 
+impl LentKey {
+    /// For a worker, which frees what the shard will not need.
+    pub(super) fn prepare_return(&mut self, is_kept: bool) {
+        self.is_changed &= is_kept;
+        self.is_replaced = true;
+        if !self.is_changed && !self.is_moved {
+            self.entry.take();
+        }
+    }
+}
+
 /// A job's distinct keys.
 pub struct KeyIndex {
     pub batch: Arc<Batch>,

@@ -9,8 +9,8 @@ use crate::engine::commit::Commit;
 use crate::engine::reach::Claims;
 use crate::engine::read::marks::Mark;
 use crate::engine::waiters::{Answer, AnswerTo, Waiter};
-use crate::engine::{Engine, Role};
-use crate::keyspace::{Journal, UnixMs, now_ms};
+use crate::engine::{Engine, Role, ShardSet};
+use crate::keyspace::{Journal, OwnedKey, UnixMs, now_ms};
 use crate::telemetry::Lane;
 
 /// How soon waiters are tried again while the log refuses writes.
@@ -27,7 +27,7 @@ pub struct Changes {
     /// The tickets of waiters for whom a visit has been asked.
     pub(super) put_off: Vec<u64>,
     /// Awaited keys whose waiters have been looked at.
-    pub(super) visited: Vec<crate::keyspace::OwnedKey>,
+    pub(super) visited: Vec<OwnedKey>,
     /// The shard and hash of each of the journal's first touched keys, hidden until the end.
     pub(super) hidden: Vec<(usize, u64)>,
 }
@@ -39,6 +39,17 @@ impl Changes {
         self.journal.is_replicated = engine.role() == Role::Primary;
         self.journal.is_logged = self.journal.is_replicated || engine.log.get().is_some();
         (self.journal.is_undoable, self.journal.lists_keys) = (true, true);
+    }
+
+    /// Gives the sequencer what a job or one of its parts has done, or takes that back. Returns
+    /// the shards that this is news for.
+    #[inline]
+    pub fn hand_in(&self, engine: &Engine, commit: &Arc<Commit>, has_failed: bool) -> ShardSet {
+        if has_failed {
+            engine.sequencer.take_back(commit, None)
+        } else {
+            (engine.sequencer).hand_in(commit, self.journal.effects(), &self.follows)
+        }
     }
 
     /// Counts the changes or forgets them. If they are taken back, the keys must have been restored.

@@ -73,7 +73,6 @@ impl Executor<'_> {
         destinations: &mut VecDeque<OwnedKey>,
     ) {
         let (engine, key) = (self.engine, owned.key());
-
         if self.refusal.is_some() {
             return engine.waiters.retry_at(owned, now + RETRY_MS);
         }

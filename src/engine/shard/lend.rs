@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use arrayvec::ArrayVec;
 
+use super::lines::Place;
 use super::settle::Owner;
 use super::{Shard, Task};
 use crate::collections::WINDOW;
@@ -41,21 +42,6 @@ impl Shard {
             0
         };
         let (ticket, is_marked) = (self.lines.open(expected), request.gathering.is_marked);
-        // The keys that jobs before this one have not finished with.
-        let unfinished = |shard: &Self, with_drafts: bool| -> Vec<OwnedKey> {
-            let drafts = shard
-                .drafts
-                .iter()
-                .filter(|_| with_drafts)
-                .map(|draft| draft.key.key());
-            let drafts = drafts.filter(|&key| !shard.lines.is_busy(key));
-            shard
-                .lines
-                .busy_keys()
-                .chain(drafts)
-                .map(Key::owned)
-                .collect()
-        };
         let mut follows_late = Vec::new();
         match &mut request.share.content {
             Content::Keys(index, keys) => {
@@ -64,7 +50,8 @@ impl Shard {
                 }
             }
             Content::Fence(keys, _) => {
-                for key in unfinished(self, true)
+                for key in self
+                    .unfinished_keys()
                     .iter()
                     .filter(|key| keys.find(key.key()).is_some())
                 {
@@ -82,12 +69,12 @@ impl Shard {
                 let matters = |key: Key<'_>| {
                     key.db == *db && (own.covers(key) || !matches!(extent, Extent::From { .. }))
                 };
-                follows_late = unfinished(self, false);
-                follows_late.retain(|key| matters(key.key()));
+                let busy = self.lines.busy_keys().filter(|&key| matters(key));
+                follows_late = busy.map(Key::owned).collect();
             }
             Content::Copy(partition, _) => {
                 *partition = self.copy_tables();
-                follows_late = unfinished(self, true);
+                follows_late = self.unfinished_keys();
             }
             Content::Everything(_) => unreachable!("that waits as a barrier"),
         }
@@ -120,6 +107,14 @@ impl Shard {
                 }),
             ),
         }
+    }
+
+    /// The keys that earlier jobs have not finished with.
+    fn unfinished_keys(&self) -> Vec<OwnedKey> {
+        let drafts = self.drafts.iter().map(|draft| draft.key.key());
+        let drafts = drafts.filter(|&key| !self.lines.is_busy(key));
+        let keys = self.lines.busy_keys().chain(drafts);
+        keys.map(Key::owned).collect()
     }
 
     /// Claims keys, whose rows and small values are then on their way by the time they are lent.
@@ -190,7 +185,7 @@ impl Shard {
     }
 
     /// Lends a key whose turn has come, unless it must first settle.
-    pub(super) fn lend(&mut self, place: super::lines::Place) {
+    pub(super) fn lend(&mut self, place: Place) {
         let Some(Task::Lend(mut lending)) = self.lines.task(place.ticket).take() else {
             unreachable!("only loans are lendable");
         };
@@ -344,25 +339,18 @@ impl Shard {
                 {
                     let key = index.key(lent.at);
                     hashes.push(key.hash);
-                    if !lent.is_changed && !lent.is_moved && !commit.is_placed() {
-                        // An effect may name it, as COPY's does, so no change to it may be logged first.
-                        self.drafts
-                            .check_out(key, self.drafts.find(key), id, &mut workspace.holds);
-                    } else if lent.is_changed || lent.is_moved {
-                        let at = self.drafts.check_out(
-                            key,
-                            self.drafts.find(key),
-                            id,
-                            &mut workspace.holds,
-                        );
-                        let old = std::mem::replace(
-                            &mut self.drafts[at].entry,
-                            lent.entry.take().flatten(),
-                        );
+                    let is_new = lent.is_changed || lent.is_moved;
+                    // An effect may name it, as COPY's does, so no change to it may be logged first.
+                    if !is_new && commit.is_placed() {
+                        continue;
+                    }
+                    let holds = &mut workspace.holds;
+                    let at = self.drafts.check_out(key, self.drafts.find(key), id, holds);
+                    if is_new {
+                        let entry = lent.entry.take().flatten();
+                        let old = std::mem::replace(&mut self.drafts[at].entry, entry);
                         self.drafts[at].note_change(lent.is_replaced);
-                        workspace
-                            .replaced
-                            .extend((!lent.is_moved).then_some((at, old)));
+                        (workspace.replaced).extend((!lent.is_moved).then_some((at, old)));
                     }
                 }
                 undo.move_undo(&mut workspace.changes.journal, |_| true);

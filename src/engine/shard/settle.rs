@@ -108,8 +108,8 @@ impl Shard {
             }
         }
         let news = match &owner {
-            Owner::Job(job) => self.engine.commit(&commit, changes, job.has_failed()),
-            Owner::Reaper => self.engine.commit(&commit, changes, false),
+            Owner::Job(job) => changes.hand_in(&self.engine, &commit, job.has_failed()),
+            Owner::Reaper => changes.hand_in(&self.engine, &commit, false),
             Owner::Loan(..) | Owner::Claimant(_) => Default::default(),
         };
         self.news.add_all(news);
@@ -125,7 +125,7 @@ impl Shard {
         });
     }
 
-    /// Moves the stakes whose fate is known from `pending` to `settled`, latest first.
+    /// Moves the stakes whose fate is known from `pending` to `settled`, in their order.
     fn sort_out(&mut self) {
         let Stakes {
             pending, settled, ..

@@ -24,7 +24,6 @@ pub(super) use queue::Next;
 use super::Caller;
 use super::commit::Commit;
 use super::key_filter::KeyFilter;
-
 use crate::command::{Error, Lane, Wait, Want};
 use crate::keyspace::{Key, OwnedKey, UnixMs, Value, now_ms};
 use crate::resp::{Protocol, Reply};
