@@ -16,7 +16,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 
 use super::*;
 use crate::command::{Spec, resolve};
-use crate::keyspace::{now_ms, shard_of};
+use crate::keyspace::{UnixMs, now_ms, shard_of};
 use crate::resp::{Args, Protocol, Reply, split_words};
 use crate::storage::{Directory, recover};
 
@@ -93,7 +93,8 @@ impl Harness {
     }
 
     pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
-        self.client.block_on(future)
+        let bounded = async { tokio::time::timeout(PATIENCE, future).await };
+        self.client.block_on(bounded).expect("an end to the wait")
     }
 
     pub fn on_shard_thread(&self, shard: usize, work: impl FnOnce() + Send + 'static) {
@@ -169,9 +170,7 @@ impl Harness {
         }));
         move || match first {
             Poll::Ready(replies) => replies,
-            Poll::Pending => self
-                .block_on(async { tokio::time::timeout(PATIENCE, running).await })
-                .expect("a reply"),
+            Poll::Pending => self.block_on(running),
         }
     }
 
@@ -228,4 +227,16 @@ fn shards_of_a_and_d() -> [usize; 2] {
     let shards = [b"a", b"d"].map(|key| shard_of(key, 2));
     assert_ne!(shards[0], shards[1]);
     shards
+}
+
+fn key_on(shard: usize, shards: usize) -> String {
+    let mut keys = (0..).map(|id| format!("k{id}"));
+    keys.find(|key| shard_of(key.as_bytes(), shards) == shard)
+        .unwrap()
+}
+
+fn sleep_past(deadline: UnixMs) {
+    while now_ms() <= deadline {
+        std::thread::sleep(waiters::time_until(deadline + 1));
+    }
 }

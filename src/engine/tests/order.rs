@@ -171,9 +171,7 @@ fn keys_with_one_deadline_expire_together_for_a_job_that_is_kept_waiting() {
     // A whole turn's work, after which the shard looks at its timers.
     let ahead = ["INCR {d}e"; 512].join(";");
     let (_ahead, count) = (harness.start(&ahead), harness.start("MULTI; EXISTS a d"));
-    while now_ms() <= deadline {
-        std::thread::sleep(waiters::time_until(deadline + 1));
-    }
+    sleep_past(deadline);
     drop(held);
     assert_ne!(count(), "*1\r\n:1\r\n");
 }
@@ -193,9 +191,7 @@ fn waiter_that_is_put_off_gets_its_first_key_and_needs_no_worker() {
     let harness = Harness::new(2);
     let _workers = harness.occupy_workers();
     let popped = harness.start("BZPOPMIN a d 0");
-    for shard in &harness.engine.shards {
-        harness.block_on(shard.report());
-    }
+    (0..2).for_each(|shard| harness.catch_up(shard));
     let held = harness.hold_still(shard_of(b"a", 2));
     let _first = harness.start("ZADD a 1 first; ZADD {a}2 1 x");
     assert_eq!(harness.send("ZADD d 1 second"), ":1\r\n");
@@ -249,7 +245,7 @@ fn jobs_of_every_kind_in_any_order_leave_no_mark() {
 fn job_that_is_behind_in_the_same_queue_does_not_delay_a_waiter() {
     let harness = Harness::new(1);
     let popped = harness.start("BZPOPMIN urgent q 0");
-    harness.block_on(harness.engine.shards[0].report());
+    harness.catch_up(0);
     let held = harness.hold_still(0);
     let pushed = harness.start("ZADD q 1 x; ZCARD q");
     let _behind = harness.start("DEL urgent other");

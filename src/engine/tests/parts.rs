@@ -152,12 +152,7 @@ fn command_that_uses_an_undeclared_key_gets_an_error_and_changes_nothing() {
 fn copy_is_logged_before_a_later_write_to_its_source() {
     let directory = tempfile::tempdir().unwrap();
     let harness = Harness::logging_to(directory.path(), 3);
-    let on = |shard| {
-        (0..)
-            .map(|id| format!("k{id}"))
-            .find(|key| shard_of(key.as_bytes(), 3) == shard)
-    };
-    let [source, destination, slow] = [0, 1, 2].map(|shard| on(shard).unwrap());
+    let [source, destination, slow] = [0, 1, 2].map(|shard| key_on(shard, 3));
     harness.send(&format!("SET {source} 1"));
     let held = harness.hold_still(2);
     let lines = [

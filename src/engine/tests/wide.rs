@@ -27,7 +27,11 @@ fn job_behind_a_fence_holds_up_only_its_own_keys() {
             harness.run("INCR a; INCR d; GET a").await,
             ":1\r\n:1\r\n$1\r\n1\r\n"
         );
-        tokio::join!(biased; harness.run("INCR k7"), harness.run("DBSIZE"), async { workers.clear() })
+        let release = async {
+            harness.engine.shards[shard_of(b"k7", 2)].report().await;
+            workers.clear();
+        };
+        tokio::join!(biased; harness.run("INCR k7"), harness.run("DBSIZE"), release)
     };
     let (deleted, (counter, size, ())) =
         harness.block_on(async { tokio::join!(harness.run(&delete), others) });
@@ -87,9 +91,7 @@ fn named_members_are_read_and_written_while_many_others_wait_to_be_reaped() {
         "ZPEXPIREAT board {deadline} MEMBERS 4000{members}"
     ));
     let held = harness.hold_still(0);
-    while now_ms() <= deadline {
-        std::thread::sleep(waiters::time_until(deadline + 1));
-    }
+    sleep_past(deadline);
     let reads = harness.start("ZCARD board; ZSCORE board m4999; ZSCORE board m7");
     assert_eq!(reads(), ":1000\r\n$-1\r\n$1\r\n7\r\n");
     let workers = harness.occupy_workers();
@@ -121,9 +123,7 @@ fn intersection_passes_over_expired_members_and_needs_the_shard_only_if_one_woul
         "SADD online a b c d e; SADD friends a z; SADD guests a e; SPEXPIREAT online {deadline} MEMBERS 1 e"
     ));
     let held = harness.hold_still(0);
-    while now_ms() <= deadline {
-        std::thread::sleep(waiters::time_until(deadline + 1));
-    }
+    sleep_past(deadline);
     assert_eq!(
         harness.start("SINTER online friends")(),
         "*1\r\n$1\r\na\r\n"
