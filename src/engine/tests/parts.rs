@@ -98,6 +98,48 @@ fn waiter_whose_own_job_is_taken_back_loses_no_member() {
 }
 
 #[test]
+fn client_that_blocks_again_can_be_unblocked_after_its_first_wait_is_restored() {
+    let harness = Harness::new(3);
+    let [large, queue, source] = [0, 1, 2].map(|shard| key_on(shard, 3));
+    harness.fill(&large, 5000);
+    harness.fill(&source, 1);
+    let [cut, pop, push] = [
+        format!("DEL {queue}; ZUNIONSTORE {large} 3 {large} {large} {large}"),
+        format!("BZPOPMIN {queue} 0"),
+        format!("RENAME {source} {queue}"),
+    ];
+    let held = harness.hold_still(0);
+    let _cut = harness.start(&cut);
+    let (waiters, client) = (&harness.engine.waiters, harness.next_caller.load(Relaxed));
+    let mut popped = std::pin::pin!(harness.run(&pop));
+    let mut await_blocked = || {
+        harness.block_on(poll_fn(|context| {
+            assert!(popped.as_mut().poll(context).is_pending());
+            context.waker().wake_by_ref();
+            match waiters.is_blocked(client) {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            }
+        }));
+    };
+    await_blocked();
+    let _push = harness.start(&push);
+    [1, 2, 1]
+        .into_iter()
+        .for_each(|shard| harness.catch_up(shard));
+    assert!(!waiters.is_blocked(client));
+
+    // All three are taken back, and the push is the last to end.
+    let slow = harness.hold_still(2);
+    drop(held);
+    await_blocked();
+    drop(slow);
+    harness.catch_up(2);
+    assert!(waiters.unblock(client, None));
+    assert_eq!(harness.block_on(popped), "*-1\r\n");
+}
+
+#[test]
 fn waiter_with_a_huge_count_is_served_by_a_worker() {
     let harness = Harness::new(1);
     harness.fill("full", 5000);

@@ -161,7 +161,14 @@ impl Waiters {
     /// Gives a waiter its old place, as the job that claimed it has been taken back. Its keys are
     /// visited at `at`, since one may have been filled meanwhile.
     pub(super) fn restore(&self, waiter: &Arc<Waiter>, answer_to: AnswerTo, at: UnixMs) {
-        self.by_client.insert(waiter.caller.id(), waiter.clone());
+        // If its own job was taken back too, its client may have blocked again by now.
+        (self.by_client.entry(waiter.caller.id()))
+            .and_modify(|listed| {
+                if listed.ticket < waiter.ticket {
+                    *listed = waiter.clone();
+                }
+            })
+            .or_insert_with(|| waiter.clone());
         waiter.claim.give_back(answer_to);
         self.enqueue(waiter);
         if waiter.has_left.load(SeqCst) {
@@ -190,7 +197,9 @@ impl Waiters {
 
     fn claim(&self, waiter: &Waiter) -> Option<AnswerTo> {
         let answer_to = waiter.claim.take()?;
-        self.by_client.remove(&waiter.caller.id());
+        (self.by_client).remove_if(&waiter.caller.id(), |_, listed| {
+            listed.ticket == waiter.ticket
+        });
         Some(answer_to)
     }
 
