@@ -193,3 +193,31 @@ fn worker_that_waits_for_the_log_thread_is_woken_whoever_places_its_job() {
         world.records.lock().unwrap().join("|")
     });
 }
+
+#[test]
+fn log_thread_is_woken_for_a_job_that_came_while_a_shard_was_writing() {
+    let expected = ["aw|z", "a|w|z"].map(String::from);
+    check_outcomes_with(PREEMPTIONS, expected, || {
+        let world = World::refusing(0);
+        world.sequencer.hand_in(&on(&[0]).0, b"a", &[]);
+        let (log, shard) = (world.clone(), world.clone());
+        let log_thread = thread::spawn(move || {
+            while !log.records.lock().unwrap().concat().contains('z') {
+                log.sequencer.await_round();
+                log.write();
+            }
+        });
+        let shard = thread::spawn(move || shard.write());
+        let commit_on_worker = |effects: &[u8]| {
+            let job = Commit::new(1, ShardSet::default());
+            world.sequencer.hand_in(&job, effects, &[]);
+            assert_eq!(world.sequencer.await_fate(&job), Fate::Kept);
+        };
+        commit_on_worker(b"w");
+        shard.join().unwrap();
+        // This only ends the log's thread, whoever has written the rest.
+        commit_on_worker(b"z");
+        log_thread.join().unwrap();
+        world.records.lock().unwrap().join("|")
+    });
+}

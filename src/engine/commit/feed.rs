@@ -76,6 +76,12 @@ impl Feed {
         self.push(|_| Some(Fed::Abandoned(id)));
     }
 
+    /// Keeps the writer of a round waiting until the result is dropped.
+    #[cfg(test)]
+    pub(in crate::engine) fn stall(&self) -> parking_lot::MutexGuard<'_, FedItems> {
+        self.queued.lock()
+    }
+
     pub fn mark(&self, reached: impl FnOnce() + Send + 'static) {
         self.push(|_| Some(Fed::Mark(Box::new(reached))));
         self.marked.notify_one();

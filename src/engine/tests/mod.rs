@@ -3,6 +3,7 @@
 mod order;
 mod parts;
 mod reach;
+mod rounds;
 mod wide;
 
 use std::future::poll_fn;

@@ -1,6 +1,9 @@
 //! Jobs on very many keys, on all of them, and on keys with very many expired members.
 
 use super::*;
+use crate::command::Access;
+use crate::keyspace::table::MAX_UNREAD_VERSIONS;
+use crate::keyspace::{Key, Partitions};
 
 fn names(count: usize, separator: &str) -> String {
     (0..count).map(|id| format!(" k{id}{separator}")).collect()
@@ -131,4 +134,28 @@ fn intersection_passes_over_expired_members_and_needs_the_shard_only_if_one_woul
     let with_expired = harness.start("SINTER online guests");
     drop(held);
     assert_eq!(with_expired(), "*1\r\n$1\r\na\r\n");
+}
+
+#[test]
+fn copy_for_a_save_stays_as_it_was_whichever_key_changes_first() {
+    for writes in [
+        "ZREM large m0; ZREM small m0",
+        "ZREM small m0; ZREM large m0",
+    ] {
+        let harness = Harness::new(1);
+        harness.fill("small", 3);
+        harness.fill("large", 200);
+        (0..=MAX_UNREAD_VERSIONS).for_each(|_| drop(harness.send("ZINCRBY large 1 m1")));
+        let take = |all: &mut Partitions| (all.shards.remove(0), false);
+        let copy = harness.block_on(harness.engine.with_keyspace(Access::Shared, take));
+        let copy = harness.block_on(copy).unwrap();
+        let row = |name: &str| copy.database(0).get(Key::new(0, name.as_bytes())).unwrap();
+        assert!(row("large").is_in_place());
+
+        for write in writes.split(';') {
+            assert_eq!(harness.send(write), ":1\r\n");
+        }
+        let sizes = ["small", "large"].map(|name| row(name).entry().value.size());
+        assert_eq!(sizes, [3, 200], "{writes}");
+    }
 }

@@ -1,0 +1,36 @@
+//! Who writes the next round, when a commit arrives while one is being written.
+
+use super::*;
+use crate::engine::commit::Fate;
+
+#[test]
+fn shard_that_is_told_of_a_round_while_it_writes_one_writes_that_too() {
+    let harness = Harness::new(1);
+    let Engine {
+        sequencer, feed, ..
+    } = &*harness.engine;
+    let until = |is_so: &dyn Fn() -> bool| {
+        harness.block_on(async {
+            while !is_so() {
+                tokio::task::yield_now().await;
+            }
+        });
+    };
+    // A primary's rounds go to the feed, which is where the shard is stopped.
+    harness.engine.assume_role(Role::Primary);
+    let stalled = feed.stall();
+    let [first, second] = [(); 2].map(|()| Commit::new(1, ShardSet::of(0)));
+    sequencer.hand_in(&first, b"a", &[]);
+    harness.engine.nudge(ShardSet::of(0), None);
+    until(&|| !sequencer.has_unwritten());
+
+    // As another shard would, which brings the last part of a job and finds the log taken.
+    sequencer.hand_in(&second, b"b", &[]);
+    harness.engine.write_if_quick();
+    assert_eq!(
+        [first.fate(), second.fate()],
+        [Fate::Pending, Fate::Pending]
+    );
+    drop(stalled);
+    until(&|| second.fate() == Fate::Kept);
+}
