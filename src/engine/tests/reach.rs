@@ -31,7 +31,10 @@ fn claim_does_not_pass_a_job_that_is_queued_for_the_key() {
     let held = harness.hold_still(other);
     let earlier = harness.start("SET d old");
     let request = format!("{SET_BOTH} a d");
+    // Answered at once, it would go on to its second try, which hides `a`.
+    let own_held = harness.hold_still(own);
     let script = harness.start(&request);
+    drop(own_held);
     harness.catch_up(own);
     assert_eq!(harness.send("GET a"), "$-1\r\n");
     drop(held);
