@@ -98,6 +98,35 @@ fn waiter_whose_own_job_is_taken_back_loses_no_member() {
 }
 
 #[test]
+fn waiter_whose_job_is_taken_back_but_has_not_ended_takes_no_member() {
+    let harness = Harness::new(3);
+    let [large, queue, other] = [0, 1, 2].map(|shard| key_on(shard, 3));
+    harness.fill(&large, 5000);
+    let [cut, pop, push] = [
+        format!("DEL {queue}; ZUNIONSTORE {large} 3 {large} {large} {large}"),
+        format!("BZPOPMIN {queue} {other} 0"),
+        format!("ZADD {queue} 1 job"),
+    ];
+    let held = harness.hold_still(0);
+    let (_cut, popped) = (harness.start(&cut), harness.start(&pop));
+    [1, 2, 1]
+        .into_iter()
+        .for_each(|shard| harness.catch_up(shard));
+    let slow = harness.hold_still(2);
+    drop(held);
+    (0..2).for_each(|shard| harness.catch_up(shard));
+
+    // No draft is left to tie the push to the waiter's job.
+    assert_eq!(harness.engine.waiters.client_count(), 1);
+    let pushed = harness.start(&push);
+    harness.catch_up(1);
+    drop(slow);
+    assert_eq!(pushed(), ":1\r\n");
+    assert_eq!(harness.send(&format!("ZCARD {queue}")), ":1\r\n");
+    assert!(popped().contains("job"));
+}
+
+#[test]
 fn client_that_blocks_again_can_be_unblocked_after_its_first_wait_is_restored() {
     let harness = Harness::new(3);
     let [large, queue, source] = [0, 1, 2].map(|shard| key_on(shard, 3));

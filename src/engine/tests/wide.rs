@@ -49,6 +49,28 @@ fn job_behind_a_fence_holds_up_only_its_own_keys() {
 }
 
 #[test]
+fn job_behind_a_fence_waits_for_a_pending_change_to_one_of_its_keys() {
+    let (harness, [a, d]) = (Harness::new(2), shards_of_a_and_d());
+    let held = harness.hold_still(d);
+    let earlier = harness.start("SET k0{a} 1; SET d 1");
+    harness.catch_up(a);
+    let (delete, shard) = (
+        format!("DEL{}", names(3000, "{a}")),
+        &harness.engine.shards[a],
+    );
+    let release = async {
+        while shard.queue_depth() == 0 {
+            tokio::task::yield_now().await;
+        }
+        shard.report().await;
+        assert_eq!(shard.gauges.held_keys.get(), 1);
+        drop(held);
+    };
+    let (deleted, ()) = harness.block_on(async { tokio::join!(harness.run(&delete), release) });
+    assert_eq!([earlier(), deleted], ["+OK\r\n+OK\r\n", ":1\r\n"]);
+}
+
+#[test]
 fn step_of_a_scan_needs_only_the_shard_that_it_is_on() {
     let harness = Harness::new(2);
     harness.send(&format!("MSET{}", names(1000, " 1")));
