@@ -3,7 +3,7 @@
 //! Only the latest star is ever retried, so a match takes at most pattern × text steps however
 //! many stars there are.
 
-use super::call::cost;
+use super::budget::cost;
 use super::{Call, Error, Outcome};
 
 /// Pattern steps in a unit of work.

@@ -1,8 +1,9 @@
 //! Hashes.
 
-use super::call::{cost, int, signed_count};
+use super::budget::cost;
 use super::common::random::pick_positions;
 use super::common::scan::{Filter, parse_cursor, reply_cursor};
+use super::parse::{int, signed_count};
 use super::{Call, Error, Outcome};
 use crate::collections::Hash;
 use crate::keyspace::{Kind, Reader, View};

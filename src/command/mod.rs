@@ -3,9 +3,10 @@
 //! A handler is written once, against a view of its keys. It checks everything that can fail,
 //! and calls [`Call::afford`], before it changes anything.
 //!
-//! Imports point one way: `table` → the types → `common` → `spec`, `glob` → `call` → `wait`, `host`,
-//! `error`.
+//! Imports point one way: `table` → the types → `common` → `spec`, `glob` → `call` → `budget`,
+//! `parse`, `wait`, `host` → `error`.
 
+mod budget;
 mod call;
 mod common;
 mod error;
@@ -16,6 +17,7 @@ mod host;
 mod keyless;
 mod keys;
 mod list;
+mod parse;
 mod prefetch;
 mod pubsub;
 mod set;
@@ -26,12 +28,14 @@ mod string;
 mod table;
 mod wait;
 
-pub use call::{Budget, Call, Options, Word, cost, int, parse_db};
+pub use budget::{Budget, cost};
+pub use call::Call;
 pub use error::Error;
 pub use glob::Glob;
 pub use host::{Host, Message};
 pub use keys::sort::further_keys;
 pub use keys::survey::Survey;
+pub use parse::{Options, Word, int, parse_db};
 pub use prefetch::{Prefetch, Prefetcher};
 pub use spec::{Access, Find, Flags, Handler, KeyArg, KeySpec, SessionCommand, Spec};
 pub use table::{COMMANDS, find, resolve};

@@ -1,6 +1,6 @@
 //! Publishing, and looking at channels. Subscribing is the session's business.
 
-use super::call::cost;
+use super::budget::cost;
 use super::glob::afford_matching;
 use super::{Call, Error, Glob, Message, Outcome};
 use crate::keyspace::Reader;

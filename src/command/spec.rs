@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::call::{Options, Word, parse_db};
+use super::parse::{Options, Word, parse_db};
 use super::{Call, Error, Outcome, Prefetch};
 use crate::keyspace::{Db, Reader, View};
 use crate::resp::{Args, parse_int};

@@ -1,7 +1,8 @@
 //! The strings that live beside sets, as counters and locks.
 
-use super::call::{cost, int};
+use super::budget::cost;
 use super::common::time::Time;
+use super::parse::int;
 use super::{Call, Error, Outcome};
 use crate::keyspace::{Entry, Reader, UnixMs, Value, View};
 use crate::resp::LongDouble;

@@ -2,7 +2,8 @@
 
 use crate::collections::algebra::Operation;
 use crate::collections::algebra::{Aggregate, Combination, Input, Inputs, Source};
-use crate::command::call::{at_least, cost};
+use crate::command::budget::cost;
+use crate::command::parse::at_least;
 use crate::command::{Call, Error, Outcome};
 
 pub struct Request<'a> {

@@ -1,7 +1,7 @@
 //! Deadlines of single members, in sets of both kinds. The replies are those of HEXPIRE's family.
 
 use super::time::{Condition, Time};
-use crate::command::call::{at_least, int};
+use crate::command::parse::{at_least, int};
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Kind, Reader, UnixMs, View};
 use crate::resp::Args;

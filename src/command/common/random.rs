@@ -1,7 +1,8 @@
 //! Uniform random picks. Every collection is counted, so a random member is a random position.
 
 use crate::collections::{Member, Score};
-use crate::command::call::{cost, reply_members};
+use crate::command::budget::cost;
+use crate::command::common::members::reply_members;
 use crate::command::{Call, Error, Outcome};
 
 /// The most members that a negative count may ask for.

@@ -4,8 +4,8 @@
 //! there from the start of a scan to its end is returned. It is returned once, unless a set of
 //! integers changes its form meanwhile.
 
-use crate::command::call::{Options, int};
 use crate::command::glob::afford_matching;
+use crate::command::parse::{Options, int};
 use crate::command::{Call, Error, Glob, Outcome};
 use crate::resp::Args;
 

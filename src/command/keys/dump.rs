@@ -1,6 +1,7 @@
 //! DUMP and RESTORE, whose payloads pass both ways with Redis.
 
-use crate::command::call::{cost, int};
+use crate::command::budget::cost;
+use crate::command::parse::int;
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Reader, UnixMs, Value, View};
 use crate::storage::{BadPayload, decode_payload, encode_payload};

@@ -1,7 +1,7 @@
 //! Deadlines of keys.
 
-use crate::command::call::int;
 use crate::command::common::time::{Condition, Time};
+use crate::command::parse::int;
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Entry, Reader, UnixMs, View};
 

@@ -1,7 +1,7 @@
 //! Removing, renaming, copying, moving and inspecting keys.
 
 use crate::collections::{SMALL_LEN, SMALL_MEMBER_BYTES};
-use crate::command::call::{int, parse_db};
+use crate::command::parse::{int, parse_db};
 use crate::command::set::INTSET_LEN;
 use crate::command::spec::parse_copy;
 use crate::command::{Call, Error, Outcome};

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use crate::collections::Member;
-use crate::command::call::{cost, int};
+use crate::command::budget::cost;
+use crate::command::parse::int;
 use crate::command::{Budget, Call, Error, Options, Outcome, Spec};
 use crate::keyspace::{Name, Reader, Value, View, WrongType};
 use crate::resp::{Args, parse_float};

@@ -1,6 +1,6 @@
 //! Commands that count, list or pick among all the keys of a database.
 
-use crate::command::call::cost;
+use crate::command::budget::cost;
 use crate::command::common::scan::{Filter, parse_cursor, reply_cursor};
 use crate::command::{Call, Outcome, Spec};
 use crate::keyspace::{Extent, Kind, Name, Reader};

@@ -4,7 +4,8 @@ pub mod pop;
 
 use std::ops::Range;
 
-use super::call::{Word, at_least, cost, int, signed_count};
+use super::budget::cost;
+use super::parse::{Word, at_least, int, signed_count};
 use super::{Call, Error, Outcome};
 use crate::collections::{List, Member, Side};
 use crate::keyspace::{Kind, Reader, View};

@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use crate::collections::{List, Side};
-use crate::command::call::{Word, at_least, cost, parse_multi_pop};
-use crate::command::common::popping::Popping;
+use crate::command::budget::cost;
+use crate::command::common::popping::{Popping, parse_multi_pop};
+use crate::command::parse::{Word, at_least};
 use crate::command::wait::{Lane, Want, parse_timeout};
 use crate::command::{Budget, Call, Error, Outcome, Wait};
 use crate::keyspace::{Kind, Name, Value, View};

@@ -2,9 +2,9 @@
 
 use super::members::reply_set;
 use crate::collections::algebra::{Operation, Source};
-use crate::command::call::parse_numkeys;
 use crate::command::common::algebra::{Request, parse_limit};
 use crate::command::common::members::store;
+use crate::command::parse::parse_numkeys;
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Reader, Value, View};
 use crate::resp::Args;
@@ -35,7 +35,7 @@ pub fn sstore(view: &mut View<'_>, call: &mut Call<'_>, operation: Operation) ->
 
 pub fn sintercard(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     let keys = parse_numkeys(
-        call,
+        call.args,
         1,
         Error::Invalid("Number of keys can't be greater than number of args"),
     )?;

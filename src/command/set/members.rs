@@ -1,7 +1,7 @@
 //! Plain sets, a member at a time.
 
 use crate::collections::Set;
-use crate::command::call::cost;
+use crate::command::budget::cost;
 use crate::command::common::members::remove_members;
 use crate::command::{Call, Outcome};
 use crate::keyspace::{Kind, Reader, View, WrongType};

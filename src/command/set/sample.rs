@@ -1,9 +1,11 @@
 //! Some of a set: at random, or by a cursor.
 
 use crate::collections::Score;
-use crate::command::call::{cost, parse_pop_count, signed_count};
+use crate::command::budget::cost;
+use crate::command::common::popping::parse_pop_count;
 use crate::command::common::random::reply_picks;
 use crate::command::common::scan::{Filter, parse_cursor, reply_cursor};
+use crate::command::parse::signed_count;
 use crate::command::{Call, Outcome};
 use crate::keyspace::{Kind, Reader, View};
 

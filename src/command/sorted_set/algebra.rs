@@ -1,9 +1,9 @@
 //! Unions, intersections and differences with scores.
 
 use crate::collections::algebra::{Aggregate, Operation, Source};
-use crate::command::call::{int, reply_members};
 use crate::command::common::algebra::{Request, parse_limit};
-use crate::command::common::members::store;
+use crate::command::common::members::{reply_members, store};
+use crate::command::parse::int;
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Reader, Value, View};
 use crate::resp::parse_float;

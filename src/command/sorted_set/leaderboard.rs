@@ -1,7 +1,8 @@
 //! A member's neighbours, and the scores at quantiles.
 
 use super::range::End;
-use crate::command::call::{at_least, cost, score};
+use crate::command::budget::cost;
+use crate::command::parse::{at_least, score};
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::Reader;
 

@@ -4,8 +4,9 @@ use smallvec::SmallVec;
 
 use super::range::End;
 use crate::collections::{Lookahead, Score, SortedSet, WINDOW};
-use crate::command::call::{Word, at_least, cost, score};
+use crate::command::budget::cost;
 use crate::command::common::members::remove_members;
+use crate::command::parse::{Word, at_least, score};
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Editor, Kind, Reader, View};
 use crate::resp::Args;

@@ -4,10 +4,9 @@ use std::ops::Range;
 
 use super::range::{Bounds, By, End, remove_ranks};
 use crate::collections::{Member, Score};
-use crate::command::call::{
-    Word, at_least, cost, parse_count, parse_multi_pop, parse_numkeys, parse_pop_count,
-};
-use crate::command::common::popping::Popping;
+use crate::command::budget::cost;
+use crate::command::common::popping::{Popping, parse_count, parse_multi_pop, parse_pop_count};
+use crate::command::parse::{Word, at_least, parse_numkeys};
 use crate::command::wait::{Lane, Readiness, Want};
 use crate::command::{Budget, Call, Error, Outcome};
 use crate::keyspace::{Value, View};
@@ -112,7 +111,7 @@ pub fn bzpop(view: &mut View<'_>, call: &mut Call<'_>, from: End) -> Outcome {
 }
 
 pub fn bzpopdue(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
-    let keys = parse_numkeys(call, 2, Error::Syntax)?;
+    let keys = parse_numkeys(call.args, 2, Error::Syntax)?;
     let (mut readiness, mut count) = (Readiness::DueInSeconds, None);
     let mut options = call.options(keys.end);
     while let Some(word) = options.word() {

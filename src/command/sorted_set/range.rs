@@ -4,8 +4,9 @@
 use std::ops::Range;
 
 use crate::collections::{Direction, Score, SortedSet};
-use crate::command::call::{MemberList, cost, int};
-use crate::command::common::members::store;
+use crate::command::budget::cost;
+use crate::command::common::members::{MemberList, store};
+use crate::command::parse::int;
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Kind, Reader, Value, View};
 use crate::resp::{Reply, parse_float_loosely};

@@ -1,8 +1,8 @@
 //! Some of a sorted set: at random, or by a cursor.
 
-use crate::command::call::signed_count;
 use crate::command::common::random::reply_picks;
 use crate::command::common::scan::{Filter, parse_cursor, reply_cursor};
+use crate::command::parse::signed_count;
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::Reader;
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::id;
 use crate::collections::{Body, Direction, Member, Stream, StreamId};
-use crate::command::call::{cost, int};
+use crate::command::budget::cost;
+use crate::command::parse::int;
 use crate::command::wait::{Lane, Want, check_timeout};
 use crate::command::{Budget, Call, Error, Outcome, Wait};
 use crate::keyspace::{Reader, UnixMs, Value, View};

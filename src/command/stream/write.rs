@@ -2,7 +2,8 @@
 
 use super::id::{self, NewId};
 use crate::collections::{Body, Stream, StreamId};
-use crate::command::call::{Options, Word, cost, int};
+use crate::command::budget::cost;
+use crate::command::parse::{Options, Word, int};
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Kind, View};
 
