@@ -3,8 +3,8 @@
 //! A handler is written once, against a view of its keys. It checks everything that can fail,
 //! and calls [`Call::afford`], before it changes anything.
 //!
-//! Imports point one way: `table` → the types → `common` → `spec`, `glob` → `call` → `budget`,
-//! `parse`, `wait`, `host` → `error`.
+//! Imports point one way: `lookup` → `table` → the types → `common` → `spec`, `glob` → `key_spec`,
+//! `call` → `budget`, `parse`, `wait`, `host` → `error`.
 
 mod budget;
 mod call;
@@ -14,9 +14,11 @@ mod geo;
 mod glob;
 mod hash;
 mod host;
+mod key_spec;
 mod keyless;
 mod keys;
 mod list;
+mod lookup;
 mod parse;
 mod prefetch;
 mod pubsub;
@@ -33,12 +35,14 @@ pub use call::Call;
 pub use error::Error;
 pub use glob::Glob;
 pub use host::{Host, Message};
+pub use key_spec::{Access, Find, KeyArg, KeySpec};
 pub use keys::sort::further_keys;
 pub use keys::survey::Survey;
+pub use lookup::{find, resolve};
 pub use parse::{Options, Word, int, parse_db};
 pub use prefetch::{Prefetch, Prefetcher};
-pub use spec::{Access, Find, Flags, Handler, KeyArg, KeySpec, SessionCommand, Spec};
-pub use table::{COMMANDS, find, resolve};
+pub use spec::{Flags, Handler, SessionCommand, Spec};
+pub use table::COMMANDS;
 pub use wait::{Lane, Wait, Want};
 
 pub type Outcome = Result<(), Error>;

@@ -5,16 +5,15 @@ use std::sync::LazyLock;
 use super::common::time::Time;
 use super::common::{member_expire, members};
 use super::geo::Form;
+use super::key_spec::Access::{Exclusive, Shared};
 use super::keys::{dump, expire, sort, survey};
 use super::sorted_set::range::{By, End};
 use super::sorted_set::{leaderboard, pop, range};
-use super::spec::Access::{Exclusive, Shared};
-use super::{Error, Find, Flags, Handler, KeySpec, Prefetch, SessionCommand, Spec, Word};
+use super::{Find, Flags, Handler, KeySpec, Prefetch, SessionCommand, Spec};
 use super::{geo, hash, keyless, keys, list, pubsub, set, sorted_set, stream, string};
 use crate::collections::algebra::Operation;
 use crate::collections::{Direction, Side};
 use crate::keyspace::Kind;
-use crate::resp::Args;
 
 const fn span(first: usize, last: isize) -> Find {
     Find::Range {
@@ -48,7 +47,10 @@ const STORES_COUNTED: Keys = &[CHANGES_ONE[0], KeySpec(Find::Counted(2), Shared)
 const POPS_COUNTED: Keys = &[KeySpec(Find::Counted(1), Exclusive)];
 const AWAITS_LISTED: Keys = &[KeySpec(span(1, -2), Exclusive)];
 const AWAITS_COUNTED: Keys = &[KeySpec(Find::Counted(2), Exclusive)];
-const SORTS: Keys = &[READS_ONE[0], KeySpec(Find::SortDestination, Exclusive)];
+const SORTS: Keys = &[
+    READS_ONE[0],
+    KeySpec(Find::SortDestination(sort::destination), Exclusive),
+];
 const SCRIPT_READS: Keys = &[KeySpec(Find::Counted(2), Shared)];
 const SCRIPT_CHANGES: Keys = &[KeySpec(Find::Counted(2), Exclusive)];
 /// The log names COPY's source and not its contents, so the source must be held until logged.
@@ -669,71 +671,5 @@ fn rows() -> Vec<Spec> {
             "shutdown", -1, NO_KEYS, [ADMIN WHILE_LOADING NOT_IN_MULTI], Session(SessionCommand::Shutdown),
                 "Stops the server.";
         }
-    }
-}
-
-static BY_NAME: LazyLock<foldhash::HashMap<&'static [u8], &'static Spec>> = LazyLock::new(|| {
-    COMMANDS
-        .iter()
-        .map(|spec| (spec.name.as_bytes(), spec))
-        .collect()
-});
-
-/// A few of a name's letters nearly always tell its row, in less time than hashing it takes.
-#[inline]
-fn guess_at(name: &[u8]) -> usize {
-    let letter = |at: usize| usize::from(name.get(at).map_or(0, |letter| letter | 0x20));
-    let letters = [0, 1, name.len() / 2, name.len().wrapping_sub(1)].map(letter);
-    letters
-        .iter()
-        .fold(name.len(), |sum, letter| sum * 31 + letter)
-        % GUESS_SLOTS
-}
-
-const GUESS_SLOTS: usize = 2048;
-
-/// Of rows that share a slot, the first has it.
-static GUESSES: LazyLock<Vec<Option<&'static Spec>>> = LazyLock::new(|| {
-    let mut guesses = vec![None; GUESS_SLOTS];
-    for spec in COMMANDS.iter().filter(|spec| !spec.is_subcommand()) {
-        guesses[guess_at(spec.name.as_bytes())].get_or_insert(spec);
-    }
-    guesses
-});
-
-/// A row by its full name, such as `zadd` or `client|list`, in any case.
-pub fn find(name: &[u8]) -> Option<&'static Spec> {
-    BY_NAME.get(&name.to_ascii_lowercase()[..]).copied()
-}
-
-/// The row for a request of one or more arguments. Its arity is still to be checked.
-#[inline]
-pub fn resolve(args: Args<'_>) -> Result<&'static Spec, Error> {
-    let name = args.at(0);
-    let spec = GUESSES[guess_at(name)]
-        .filter(|guess| name.eq_ignore_ascii_case(guess.name.as_bytes()))
-        .or_else(|| BY_NAME.get(Word::new(name).get()).copied())
-        .ok_or_else(|| Error::unknown_command(args))?;
-    match spec.handler {
-        Handler::Container | Handler::Session(SessionCommand::Command) if args.len() > 1 => find(
-            &[spec.name.as_bytes(), b"|", Word::new(args.at(1)).get()].concat(),
-        )
-        .ok_or_else(|| {
-            let help = format!("'. Try {} HELP.", spec.name.to_uppercase());
-            Error::quoting("unknown subcommand '", args.at(1), &help)
-        }),
-        _ if spec.is_subcommand() => Err(Error::unknown_command(args)),
-        _ => Ok(spec),
-    }
-}
-
-impl Spec {
-    pub fn subcommands(&self) -> impl Iterator<Item = &'static Spec> + Clone {
-        let name = self.name;
-        COMMANDS.iter().filter(move |row| {
-            row.name
-                .split_once('|')
-                .is_some_and(|(parent, _)| parent == name)
-        })
     }
 }

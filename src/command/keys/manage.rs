@@ -1,9 +1,9 @@
 //! Removing, renaming, copying, moving and inspecting keys.
 
 use crate::collections::{SMALL_LEN, SMALL_MEMBER_BYTES};
+use crate::command::key_spec::parse_copy;
 use crate::command::parse::{int, parse_db};
 use crate::command::set::INTSET_LEN;
-use crate::command::spec::parse_copy;
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{DATABASES, Db, Key, Reader, Value, View};
 use crate::resp::parse_int;

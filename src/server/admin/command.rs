@@ -67,9 +67,10 @@ fn fixed_places(find: Find) -> Option<(i64, i64, i64)> {
         Find::Range { first, last, step } => Some((first as i64, last as i64, step as i64)),
         Find::CopyDestination => Some((2, 2, 1)),
         Find::MoveDestination => Some((1, 1, 1)),
-        Find::Counted(_) | Find::SortDestination | Find::GeoDestination { .. } | Find::Streams => {
-            None
-        }
+        Find::Counted(_)
+        | Find::SortDestination(_)
+        | Find::GeoDestination { .. }
+        | Find::Streams => None,
     }
 }
 
@@ -77,7 +78,7 @@ fn fixed_places(find: Find) -> Option<(i64, i64, i64)> {
 fn keyword_places(find: Find) -> Option<(&'static str, usize, i64, i64)> {
     match find {
         Find::GeoDestination { word, from } => Some((word, from, 0, 0)),
-        Find::SortDestination => Some(("STORE", 2, 0, 0)),
+        Find::SortDestination(_) => Some(("STORE", 2, 0, 0)),
         Find::Streams => Some(("STREAMS", 1, -1, 2)),
         Find::Range { .. } | Find::Counted(_) | Find::CopyDestination | Find::MoveDestination => {
             None
@@ -265,8 +266,10 @@ pub fn get_keys(request: Args<'_>, reply: &mut Reply) -> Outcome {
     let mut places = Vec::new();
     spec.each_key(request, 0, |key| places.push(key.index));
     let is_needed = |keys: &&KeySpec| {
-        !matches!(keys.0, Find::GeoDestination { .. } | Find::SortDestination)
-            && !spec.flags.contains(Flags::SCRIPT)
+        !matches!(
+            keys.0,
+            Find::GeoDestination { .. } | Find::SortDestination(_)
+        ) && !spec.flags.contains(Flags::SCRIPT)
     };
     if places.len() < spec.keys.iter().filter(is_needed).count() {
         return Err(Error::Invalid("Invalid arguments specified for command"));
