@@ -1,11 +1,9 @@
-//! Removing, renaming, copying, moving and inspecting keys.
+//! Removing, renaming, copying and moving keys, one by one or a database at a time.
 
-use crate::collections::{SMALL_LEN, SMALL_MEMBER_BYTES};
 use crate::command::key_spec::parse_copy;
-use crate::command::parse::{int, parse_db};
-use crate::command::set::INTSET_LEN;
+use crate::command::parse::parse_db;
 use crate::command::{Call, Error, Outcome};
-use crate::keyspace::{DATABASES, Db, Key, Reader, Value, View};
+use crate::keyspace::{DATABASES, Db, Key, View};
 use crate::resp::parse_int;
 
 pub fn del(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
@@ -15,26 +13,6 @@ pub fn del(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
             .iter()
             .filter(|key| view.remove(key))
             .count(),
-    );
-    Ok(())
-}
-
-pub fn exists(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    call.reply.count(
-        call.args
-            .tail(1)
-            .iter()
-            .filter(|key| reader.entry(key).is_some())
-            .count(),
-    );
-    Ok(())
-}
-
-pub fn type_of(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    call.reply.simple(
-        reader
-            .value(call.key())
-            .map_or("none", |value| value.kind().name()),
     );
     Ok(())
 }
@@ -147,65 +125,5 @@ pub fn swapdb(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     });
     view.select(both[0]).swap_with(both[1]);
     changed.iter().for_each(|key| view.journal.touch(key.key()));
-    Ok(())
-}
-
-/// The name of the encoding that Redis, with its default limits, would give this value.
-fn encoding(value: &Value) -> &'static str {
-    const EMBEDDED_STRING_BYTES: usize = 44;
-    const LISTPACK_BYTES: usize = 8192;
-    match value {
-        Value::String(bytes) if parse_int(bytes).is_some() => "int",
-        Value::String(bytes) if bytes.len() <= EMBEDDED_STRING_BYTES => "embstr",
-        Value::String(_) => "raw",
-        Value::Set(set)
-            if set.len() <= INTSET_LEN && set.iter().all(|member| parse_int(&member).is_some()) =>
-        {
-            "intset"
-        }
-        Value::Set(set)
-            if set.len() <= SMALL_LEN
-                && set.iter().all(|member| member.len() <= SMALL_MEMBER_BYTES) =>
-        {
-            "listpack"
-        }
-        Value::Set(_) => "hashtable",
-        Value::SortedSet(set) if set.is_small() => "listpack",
-        Value::SortedSet(_) => "skiplist",
-        Value::Hash(hash)
-            if hash.is_ordered()
-                && hash
-                    .iter()
-                    .all(|(_, value)| value.len() <= SMALL_MEMBER_BYTES) =>
-        {
-            "listpack"
-        }
-        Value::Hash(_) => "hashtable",
-        Value::List(list) if list.estimate_heap_bytes() <= LISTPACK_BYTES => "listpack",
-        Value::List(_) => "quicklist",
-        Value::Stream(_) => "stream",
-        Value::Expiring(_) => encoding(value.plain()),
-    }
-}
-
-pub fn object_encoding(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    call.reply
-        .bulk_or_null(reader.value(call.args.at(2)).map(encoding));
-    Ok(())
-}
-
-pub fn memory_usage(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    let mut options = call.options(3);
-    while options.take("samples") {
-        if int(options.value()?)? < 0 {
-            return Err(Error::Syntax);
-        }
-    }
-    options.finish()?;
-    let key = call.args.at(2);
-    match reader.entry(key) {
-        Some(entry) => call.reply.count(entry.estimate_bytes(key)),
-        None => call.reply.null(),
-    }
     Ok(())
 }

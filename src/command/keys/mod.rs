@@ -2,11 +2,10 @@
 
 pub mod dump;
 pub mod expire;
+mod inspect;
 mod manage;
 pub mod sort;
 pub mod survey;
 
-pub use manage::{
-    copy, del, exists, flushall, flushdb, memory_usage, move_to_db, object_encoding, rename,
-    renamenx, swapdb, type_of,
-};
+pub use inspect::{exists, memory_usage, object_encoding, type_of};
+pub use manage::{copy, del, flushall, flushdb, move_to_db, rename, renamenx, swapdb};
