@@ -21,6 +21,14 @@ pub enum Error {
     NotFloat,
     #[error("ERR value is out of range, must be positive")]
     NotPositive,
+    #[error("ERR value is out of range")]
+    OutOfRange,
+    #[error("ERR increment or decrement would overflow")]
+    Overflow,
+    #[error("ERR increment would produce NaN or Infinity")]
+    NotFinite,
+    #[error("ERR no such key")]
+    NoSuchKey,
     #[error("ERR wrong number of arguments for '{0}' command")]
     Arity(&'static str),
     #[error("ERR too many or too long arguments for '{0}' command")]

@@ -1,9 +1,9 @@
 //! Hashes.
 
 use super::budget::cost;
-use super::common::random::pick_positions;
+use super::common::random::{parse_picks, pick_positions};
 use super::common::scan::{Filter, parse_cursor, reply_cursor};
-use super::parse::{int, signed_count};
+use super::parse::int;
 use super::{Call, Error, Outcome};
 use crate::collections::Hash;
 use crate::keyspace::{Kind, Reader, View};
@@ -68,7 +68,7 @@ pub fn hincrby(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         let new = (old.map_or(Some(0), |old| parse_int(&old)))
             .ok_or(Error::Invalid("hash value is not an integer"))?
             .checked_add(amount)
-            .ok_or(Error::Invalid("increment or decrement would overflow"))?;
+            .ok_or(Error::Overflow)?;
         editor.set_field(field, itoa::Buffer::new().format(new).as_bytes());
         call.reply.int(new);
         Ok(())
@@ -86,7 +86,7 @@ pub fn hincrbyfloat(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         let new = (old.map_or(Some(LongDouble::ZERO), |old| LongDouble::parse(&old)))
             .ok_or(Error::Invalid("hash value is not a float"))?
             .sum_text(amount)
-            .ok_or(Error::Invalid("increment would produce NaN or Infinity"))?;
+            .ok_or(Error::NotFinite)?;
         editor.set_field(field, new.as_bytes());
         call.reply.bulk(new);
         Ok(())
@@ -169,17 +169,11 @@ pub fn hscan(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
 }
 
 pub fn hrandfield(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    let Some(count) = call.args.get(2).map(signed_count).transpose()? else {
+    let Some((count, with_values)) = parse_picks(call, "withvalues")? else {
         let hash = reader.hash(call.key())?;
         let field = hash.map(|hash| hash.at(fastrand::usize(..hash.len())).0);
         return call.reply_string(field.as_deref());
     };
-    let mut options = call.options(3);
-    let with_values = options.take("withvalues");
-    options.finish()?;
-    if with_values && count.abs() > i64::MAX / 2 {
-        return Err(Error::Invalid("value is out of range"));
-    }
     let Some(hash) = reader.hash(call.key())? else {
         call.reply.array(0);
         return Ok(());

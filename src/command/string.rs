@@ -2,7 +2,7 @@
 
 use super::budget::cost;
 use super::common::time::Time;
-use super::parse::int;
+use super::parse::{Options, int};
 use super::{Call, Error, Outcome};
 use crate::keyspace::{Entry, Reader, UnixMs, Value, View};
 use crate::resp::LongDouble;
@@ -23,13 +23,31 @@ fn parse_deadline(call: &Call<'_>, time: Time, arg: &[u8], now: UnixMs) -> Resul
         .ok_or(Error::ExpireTime(call.name))
 }
 
-fn expiry_option(word: &[u8]) -> Result<Time, Error> {
-    match word {
-        b"ex" => Ok(Time::Seconds),
-        b"px" => Ok(Time::Milliseconds),
-        b"exat" => Ok(Time::UnixSeconds),
-        b"pxat" => Ok(Time::UnixMilliseconds),
-        _ => Err(Error::Syntax),
+/// The EX, PX, EXAT or PXAT of SET and GETEX. Its amount is checked only after all options.
+#[derive(Default)]
+struct Expiry<'a>(Option<(Time, &'a [u8])>);
+
+impl<'a> Expiry<'a> {
+    /// One of them may repeat, but no other may join it.
+    fn parse_option(&mut self, word: &[u8], options: &mut Options<'a>) -> Outcome {
+        let time = match word {
+            b"ex" => Time::Seconds,
+            b"px" => Time::Milliseconds,
+            b"exat" => Time::UnixSeconds,
+            b"pxat" => Time::UnixMilliseconds,
+            _ => return Err(Error::Syntax),
+        };
+        if self.0.is_some_and(|(earlier, _)| earlier != time) {
+            return Err(Error::Syntax);
+        }
+        self.0 = Some((time, options.value()?));
+        Ok(())
+    }
+
+    #[inline]
+    fn deadline(&self, call: &Call<'_>, now: UnixMs) -> Result<Option<UnixMs>, Error> {
+        let parse = |(time, arg)| parse_deadline(call, time, arg, now);
+        self.0.map(parse).transpose()
     }
 }
 
@@ -64,26 +82,19 @@ pub fn getset(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
 }
 
 pub fn getex(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
-    let (mut persists, mut expiry, mut options) = (false, None, call.options(2));
+    let (mut persists, mut expiry, mut options) = (false, Expiry::default(), call.options(2));
     while let Some(word) = options.word() {
-        if word.get() == b"persist" && expiry.is_none() {
-            persists = true;
-            continue;
+        match word.get() {
+            b"persist" if expiry.0.is_none() => persists = true,
+            word if !persists => expiry.parse_option(word, &mut options)?,
+            _ => return Err(Error::Syntax),
         }
-        let time = expiry_option(word.get())?;
-        if persists || expiry.is_some_and(|(earlier, _)| earlier != time) {
-            return Err(Error::Syntax);
-        }
-        expiry = Some((time, options.value()?));
     }
     get(view.reader(), call)?;
     let Some(current) = view.reader().entry(call.key()).map(Entry::expires_at) else {
         return Ok(());
     };
-    match expiry
-        .map(|(time, arg)| parse_deadline(call, time, arg, view.now))
-        .transpose()?
-    {
+    match expiry.deadline(call, view.now)? {
         Some(deadline) if deadline <= view.now => _ = view.remove(call.key()),
         Some(deadline) => view.set_expiry(call.key(), Some(deadline)),
         None if persists && current.is_some() => view.set_expiry(call.key(), None),
@@ -140,26 +151,19 @@ pub fn setrange(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
 }
 
 pub fn set(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
-    let (mut must_exist, mut replies_old, mut keeps_ttl, mut expiry) = (None, false, false, None);
-    let mut options = call.options(3);
+    let (mut must_exist, mut replies_old, mut keeps_ttl) = (None, false, false);
+    let (mut expiry, mut options) = (Expiry::default(), call.options(3));
     while let Some(word) = options.word() {
         match word.get() {
             b"nx" if must_exist != Some(true) => must_exist = Some(false),
             b"xx" if must_exist != Some(false) => must_exist = Some(true),
             b"get" => replies_old = true,
-            b"keepttl" if expiry.is_none() => keeps_ttl = true,
-            word => {
-                let time = expiry_option(word)?;
-                if keeps_ttl || expiry.is_some_and(|(earlier, _)| earlier != time) {
-                    return Err(Error::Syntax);
-                }
-                expiry = Some((time, options.value()?));
-            }
+            b"keepttl" if expiry.0.is_none() => keeps_ttl = true,
+            word if !keeps_ttl => expiry.parse_option(word, &mut options)?,
+            _ => return Err(Error::Syntax),
         }
     }
-    let deadline = expiry
-        .map(|(time, arg)| parse_deadline(call, time, arg, view.now))
-        .transpose()?;
+    let deadline = expiry.deadline(call, view.now)?;
     let old = (must_exist.is_some() || keeps_ttl)
         .then(|| view.reader().entry(call.key()))
         .flatten();
@@ -230,9 +234,7 @@ pub fn increment(view: &mut View<'_>, call: &mut Call<'_>, sign: i64) -> Outcome
         .ok_or(Error::Invalid("decrement would overflow"))?;
     let entry = view.reader().entry(call.key());
     let old = entry.map_or(Ok(0), |entry| int(entry.value.as_string()?))?;
-    let new = old
-        .checked_add(amount)
-        .ok_or(Error::Invalid("increment or decrement would overflow"))?;
+    let new = old.checked_add(amount).ok_or(Error::Overflow)?;
     let deadline = entry.and_then(Entry::expires_at);
     put_string(
         view,
@@ -251,7 +253,7 @@ pub fn incrbyfloat(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         parse(entry.value.as_string()?)
     })?;
     let sum = old.sum_text(parse(call.args.at(2))?);
-    let sum = sum.ok_or(Error::Invalid("increment would produce NaN or Infinity"))?;
+    let sum = sum.ok_or(Error::NotFinite)?;
     let deadline = entry.and_then(Entry::expires_at);
     put_string(view, call.key(), sum.as_bytes(), deadline);
     call.reply.bulk(sum);

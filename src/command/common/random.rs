@@ -3,6 +3,7 @@
 use crate::collections::{Member, Score};
 use crate::command::budget::cost;
 use crate::command::common::members::reply_members;
+use crate::command::parse::signed_count;
 use crate::command::{Call, Error, Outcome};
 
 /// The most members that a negative count may ask for.
@@ -20,6 +21,20 @@ fn distinct_positions(len: usize, count: usize) -> impl Iterator<Item = usize> {
             displaced.insert(chosen, at_next).unwrap_or(chosen)
         }
     })
+}
+
+/// Parses the `[count [word]]` after the key, where `word` asks for a pair in place of each pick.
+pub fn parse_picks(call: &Call<'_>, word: &str) -> Result<Option<(i64, bool)>, Error> {
+    let Some(count) = call.args.get(2).map(signed_count).transpose()? else {
+        return Ok(None);
+    };
+    let mut options = call.options(3);
+    let gives_pairs = options.take(word);
+    options.finish()?;
+    if gives_pairs && count.abs() > i64::MAX / 2 {
+        return Err(Error::OutOfRange);
+    }
+    Ok(Some((count, gives_pairs)))
 }
 
 /// Pays for `count` distinct positions below `len`, or for `-count` that may repeat, and returns
@@ -40,7 +55,7 @@ pub fn pick_positions(
         });
     }
     if picks > MAX_REPEATED_PICKS {
-        return Err(Error::Invalid("value is out of range"));
+        return Err(Error::OutOfRange);
     }
     let random = std::iter::repeat_with(move || fastrand::usize(..len)).take(picks);
     // Refuse at once what is sure not to fit, going by the shortest of a few members.

@@ -38,9 +38,7 @@ pub fn flushall(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
 /// Returns whether the key moved.
 fn move_key(view: &mut View<'_>, call: &Call<'_>, replaces: bool) -> Result<bool, Error> {
     let (source, destination) = (call.key(), call.args.at(2));
-    view.reader()
-        .entry(source)
-        .ok_or(Error::Invalid("no such key"))?;
+    view.reader().entry(source).ok_or(Error::NoSuchKey)?;
     let moves = source != destination && (replaces || view.reader().entry(destination).is_none());
     if moves {
         view.copy(Key::new(view.db, source), destination);

@@ -1,24 +1,17 @@
 //! Some of a sorted set: at random, or by a cursor.
 
-use crate::command::common::random::reply_picks;
+use crate::command::common::random::{parse_picks, reply_picks};
 use crate::command::common::scan::{Filter, parse_cursor, reply_cursor};
-use crate::command::parse::signed_count;
-use crate::command::{Call, Error, Outcome};
+use crate::command::{Call, Outcome};
 use crate::keyspace::Reader;
 
 pub fn zrandmember(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    let Some(count) = call.args.get(2).map(signed_count).transpose()? else {
+    let Some((count, with_scores)) = parse_picks(call, "withscores")? else {
         let set = reader.sorted_set(call.key())?;
         call.reply
             .bulk_or_null(set.map(|set| set.at(fastrand::usize(..set.len())).0));
         return Ok(());
     };
-    let mut options = call.options(3);
-    let with_scores = options.take("withscores");
-    options.finish()?;
-    if with_scores && count.abs() > i64::MAX / 2 {
-        return Err(Error::Invalid("value is out of range"));
-    }
     match reader.sorted_set(call.key())? {
         Some(set) => reply_picks(call, set.len(), count, with_scores, |rank| set.at(rank))?,
         None => call.reply.array(0),

@@ -207,12 +207,9 @@ pub fn xread(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     Ok(())
 }
 
-pub fn xinfo_stream(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+/// How many entries XINFO STREAM is to list, if it has FULL.
+fn parse_full(call: &Call<'_>) -> Result<Option<usize>, Error> {
     const DEFAULT_FULL_COUNT: usize = 10;
-    /// What Redis would have: its nodes hold this many entries.
-    const NODE_ENTRIES: usize = 100;
-    let stream = reader.stream(call.args.at(2))?;
-    let stream = stream.ok_or(Error::Invalid("no such key"))?;
     let mut options = call.options(3);
     let mut full_count = options.take("full").then_some(DEFAULT_FULL_COUNT);
     if full_count.is_some() && options.rest().len() == 2 && options.take("count") {
@@ -223,7 +220,15 @@ pub fn xinfo_stream(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
         });
     }
     (options.finish()).map_err(|_| Error::extra_arguments(call.args))?;
+    Ok(full_count)
+}
 
+pub fn xinfo_stream(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    /// What Redis would have: its nodes hold this many entries.
+    const NODE_ENTRIES: usize = 100;
+    let stream = reader.stream(call.args.at(2))?;
+    let stream = stream.ok_or(Error::NoSuchKey)?;
+    let full_count = parse_full(call)?;
     let (len, history) = (stream.len(), stream.history());
     let first = 0..full_count.unwrap_or(1).min(len);
     call.budget.spend(work(stream, first.clone()))?;

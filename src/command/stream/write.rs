@@ -195,7 +195,7 @@ pub fn xsetid(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         }
     }
     let stream = view.reader().stream(call.key())?;
-    let stream = stream.ok_or(Error::Invalid("no such key"))?;
+    let stream = stream.ok_or(Error::NoSuchKey)?;
     let mut history = stream.history();
     // Redis 7.0 does not make the first check.
     let problem = if last_id < history.max_deleted_id && !call.is_replayed {
