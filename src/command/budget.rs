@@ -29,6 +29,12 @@ impl Budget {
         Self(self.0.saturating_mul(4))
     }
 
+    /// Whether this much work could still be spent.
+    #[inline]
+    pub fn covers(self, work: usize) -> bool {
+        work <= self.0
+    }
+
     /// Counts work that has been done already.
     #[inline]
     pub fn charge(&mut self, work: usize) {

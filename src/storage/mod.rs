@@ -23,7 +23,7 @@ pub use dump::{Lineage, encode_dump, read_dump};
 pub use error::Error;
 pub use log::Log;
 pub use payload::{decode_payload, encode_payload};
-pub use rdb::BadPayload;
+pub use rdb::{BadPayload, max_expansion_bytes};
 pub use recover::{Recovered, recover, start_from};
 pub use redis_log::{load_preamble, redis_log_to_load};
 pub use segment::{HEADER_BYTES, Next, RECORD_HEADER_BYTES, SegmentReader};

@@ -318,3 +318,26 @@ fn restore_keeps_members_deadlines_and_refuses_a_damaged_payload() {
     client.script("DBSIZE => 2 \n ZPEXPIRETIME copy MEMBERS 2 a b => [-1 4100000000000]");
     assert!((1..=100_000).contains(&client.call("PTTL copy").int()));
 }
+
+#[test]
+fn short_payload_that_expands_far_is_restored_wherever_it_runs() {
+    // In LZF, one literal byte and then 300 references that each repeat it 264 times.
+    let (compressed, len) = (
+        [&b"\0x"[..], &b"\xE0\xFF\0".repeat(300)].concat(),
+        1 + 300 * 264,
+    );
+    let number = |number: usize| [&[0x80][..], &(number as u32).to_be_bytes()].concat();
+    let (lengths, version) = ([compressed.len(), len].map(number).concat(), [9, 0]);
+    let mut payload = [&b"\0\xC3"[..], &lengths, &compressed, &version].concat();
+    let checksum = crc::Crc::<u64>::new(&crc::CRC_64_REDIS).checksum(&payload);
+    payload.extend(checksum.to_le_bytes());
+
+    let server = Server::start();
+    let mut client = server.client();
+    (client.call_args(&[&b"RESTORE"[..], b"a", b"0", &payload])).check("OK");
+    let script = b"return redis.call('RESTORE', 'b', 0, ARGV[1])";
+    (client.call_args(&[&b"EVAL"[..], script, b"0", &payload])).check("OK");
+    for key in ["a", "b"] {
+        assert_eq!(client.call(&format!("GET {key}")).text(), "x".repeat(len));
+    }
+}

@@ -4,15 +4,12 @@ use crate::command::budget::cost;
 use crate::command::parse::int;
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Reader, UnixMs, Value, View};
-use crate::storage::{BadPayload, decode_payload, encode_payload};
+use crate::storage::{BadPayload, decode_payload, encode_payload, max_expansion_bytes};
 
 /// A byte of a payload may be an element, or dozens if it is compressed.
 const UNITS_PER_PAYLOAD_BYTE: usize = 2;
 /// A payload that expands to more than this is heavy, however short it is.
 const LIGHT_EXPANSION_BYTES: usize = 16 << 10;
-/// More than LZF can give, so that only a stream's shared fields can pass it.
-const MAX_EXPANSION: usize = 128;
-const MIN_EXPANSION_ROOM: usize = 32 << 20;
 
 pub fn dump(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     let Some(entry) = reader.entry(call.key()) else {
@@ -29,18 +26,22 @@ pub fn dump(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
 
 fn decode(payload: &[u8], call: &mut Call<'_>) -> Result<Value, Error> {
     call.afford(payload.len(), UNITS_PER_PAYLOAD_BYTE)?;
-    let mut decoded = decode_payload(payload, LIGHT_EXPANSION_BYTES);
-    if matches!(decoded, Err(BadPayload::ExpandsTooFar)) {
-        let room = (payload.len() * MAX_EXPANSION).max(MIN_EXPANSION_ROOM);
-        call.afford_bytes(room)?;
-        decoded = decode_payload(payload, room);
-    }
-    decoded.map_err(|problem| {
-        Error::Invalid(match problem {
-            BadPayload::VersionOrChecksum => "DUMP payload version or checksum are wrong",
-            BadPayload::Contents => "Bad data format",
-            BadPayload::ExpandsTooFar => "the payload expands to too much for its size",
-        })
+    let most_bytes = max_expansion_bytes(payload.len());
+    let affords_most = call.budget.covers(most_bytes / cost::BYTES_PER_UNIT);
+    let room = if affords_most {
+        most_bytes
+    } else {
+        LIGHT_EXPANSION_BYTES
+    };
+    decode_payload(payload, room).map_err(|problem| match problem {
+        BadPayload::VersionOrChecksum => {
+            Error::Invalid("DUMP payload version or checksum are wrong")
+        }
+        BadPayload::Contents => Error::Invalid("Bad data format"),
+        BadPayload::ExpandsTooFar if affords_most => {
+            Error::Invalid("the payload expands to too much for its size")
+        }
+        BadPayload::ExpandsTooFar => Error::Heavy,
     })
 }
 

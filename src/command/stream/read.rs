@@ -18,9 +18,10 @@ const BODY_BYTES_PER_UNIT: usize = 16;
 /// The work of replying with these entries. Their bytes are only added up if they are few.
 fn work(stream: &Stream, ranks: Range<usize>) -> usize {
     let work = ranks.len() * cost::COMBINE;
-    match { Budget::SHARED_THREAD }.spend(work) {
-        Ok(()) => work + stream.bytes_in(ranks) / BODY_BYTES_PER_UNIT,
-        Err(_) => work,
+    if Budget::SHARED_THREAD.covers(work) {
+        work + stream.bytes_in(ranks) / BODY_BYTES_PER_UNIT
+    } else {
+        work
     }
 }
 

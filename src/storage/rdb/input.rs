@@ -6,6 +6,15 @@ use super::error::Problem;
 use super::format::{BUFFER_BYTES, Checksum, length, new_checksum};
 use super::lzf;
 
+/// The most memory that `len_bytes` of a dump may turn into.
+pub fn max_expansion_bytes(len_bytes: usize) -> usize {
+    /// More than LZF can give, so that only a stream's shared fields can pass it.
+    const MAX_RATIO: usize = 128;
+    /// For the streams of a Redis whose limits on nodes have been raised.
+    const MIN_BYTES: usize = 32 << 20;
+    len_bytes.saturating_mul(MAX_RATIO).max(MIN_BYTES)
+}
+
 pub struct Input<R> {
     source: Take<R>,
     len_bytes: u64,

@@ -18,5 +18,6 @@ mod tests;
 mod writer;
 
 pub use error::{BadPayload, Error};
+pub use input::max_expansion_bytes;
 pub use reader::{Item, Payload, Reader, read_lone_value, verify_lone_value};
 pub use writer::Writer;

@@ -13,7 +13,7 @@ use std::io::Read;
 
 use super::error::Problem;
 use super::format::kind;
-use super::input::Input;
+use super::input::{Input, max_expansion_bytes};
 use super::listpack::Listpack;
 use super::members::Members;
 use super::packed::List;
@@ -26,10 +26,6 @@ const SAME_FIELDS: i64 = 2;
 /// Redis's default limits on a node.
 const NODE_ENTRIES: usize = 100;
 const NODE_BYTES: usize = 4096;
-/// Each entry gets its own copy of the fields, so a small node could ask for any amount of memory.
-const MAX_EXPANSION: usize = 128;
-/// What any node may take, for a Redis whose limits on nodes have been raised.
-const MIN_NODE_ROOM: usize = 16 << 20;
 const MALFORMED: Problem = Problem::Malformed("stream");
 
 #[derive(Debug, Default, PartialEq)]
@@ -99,7 +95,8 @@ pub fn read<R: Read>(input: &mut Input<R>, code: u8) -> Result<Option<Entries>, 
         let first = StreamId::from_bytes(input.string()?.try_into().map_err(|_| MALFORMED)?);
         let packed = input.string()?;
         let node = List::Listpack.set(&packed)?;
-        let allowed = (packed.len() * MAX_EXPANSION).max(MIN_NODE_ROOM);
+        // Each entry gets its own copy of the fields, so a small node could ask for any amount.
+        let allowed = max_expansion_bytes(packed.len());
         let allowed = allowed.min(input.expansion_room.try_into().unwrap_or(usize::MAX));
         let mut room = allowed;
         match entries.add_node(first, &node, &mut room) {
