@@ -266,6 +266,20 @@ fn stream_with_long_shared_fields_is_restored_within_a_bound() {
 }
 
 #[test]
+fn sort_holds_no_copy_of_a_long_weight_or_pattern_for_each_element() {
+    let server = Capped::start(&Setup::new());
+    let mut client = server.client();
+    set_large_value(&mut client);
+    client.check(&format!("RPUSH l{}", " large".repeat(100)), "100");
+    let before = server.peak_resident_bytes();
+    for pattern in ["*".into(), "x".repeat(MIB) + "*"] {
+        client.check(&format!("SORT l BY {pattern} ALPHA LIMIT 0 1"), "['large']");
+        let growth = server.peak_resident_bytes().saturating_sub(before);
+        assert!(growth < 50 * MIB, "it grew by {} MiB", growth / MIB);
+    }
+}
+
+#[test]
 fn huge_counts_are_refused_or_clipped() {
     let server = Capped::start(&Setup::new());
     let mut client = server.client();

@@ -50,18 +50,38 @@ impl<'a> Pattern<'a> {
         }
     }
 
-    fn look_up(self, reader: Reader<'_>, element: &[u8]) -> Option<Name> {
+    /// The length of its keys, less that of the element.
+    fn fixed_bytes(self) -> usize {
         match self {
-            Self::Element => Some(element.into()),
+            Self::Key { before, after, .. } => before.len() + after.len(),
+            Self::Element | Self::Nothing => 0,
+        }
+    }
+
+    fn find<'v>(self, reader: Reader<'v>, element: Member<'v>) -> Option<Member<'v>> {
+        match self {
+            Self::Element => Some(element),
             Self::Nothing => None,
             Self::Key { field, .. } => {
-                let value = reader.value(&self.key(element)?)?;
+                let value = reader.value(&self.key(&element)?)?;
                 match field {
-                    None => value.as_string().ok().map(Name::from),
-                    Some(field) => value.as_hash().ok()?.get(field).map(|own| (*own).into()),
+                    None => value.as_string().ok().map(Member::from),
+                    Some(field) => value.as_hash().ok()?.get(field),
                 }
             }
         }
+    }
+
+    /// Borrows what it finds, as any number of elements may lead to one long string.
+    fn look_up<'v>(
+        self,
+        reader: Reader<'v>,
+        element: Member<'v>,
+        budget: &mut Budget,
+    ) -> Result<Option<Member<'v>>, Error> {
+        let found = self.find(reader, element);
+        budget.spend(found.map_or(0, |found| found.len()) / cost::BYTES_PER_UNIT)?;
+        Ok(found)
     }
 }
 
@@ -164,15 +184,35 @@ impl<'a> Sort<'a> {
         Ok(elements)
     }
 
+    /// Copies of the elements, once the work of putting each into each of `patterns` is paid for.
+    fn elements_to_name(
+        &mut self,
+        patterns: &[Pattern<'_>],
+        reader: Reader<'_>,
+        budget: &mut Budget,
+    ) -> Result<Vec<Name>, Error> {
+        let elements = match self.elements(reader, budget) {
+            Err(Error::Heavy) => return Err(Error::Heavy),
+            other => other.unwrap_or_default(),
+        };
+        let fixed_bytes: usize = patterns.iter().map(|pattern| pattern.fixed_bytes()).sum();
+        let copy = |element: &Member<'_>| {
+            let name_bytes = fixed_bytes + patterns.len() * element.len();
+            budget.spend(name_bytes / cost::BYTES_PER_UNIT)?;
+            Ok(Name::from(&**element))
+        };
+        elements.iter().map(copy).collect()
+    }
+
     fn order<'v, W: PartialOrd>(
         &self,
         elements: Vec<Member<'v>>,
         refuses_ties: bool,
-        weigh: impl Fn(&[u8]) -> Result<W, Error>,
+        mut weigh: impl FnMut(Member<'v>) -> Result<W, Error>,
     ) -> Result<Vec<Member<'v>>, Error> {
         let weighed = elements
             .into_iter()
-            .map(|element| Ok((weigh(&element)?, element)));
+            .map(|element| Ok((weigh(element)?, element)));
         let mut weighed = weighed.collect::<Result<Vec<_>, Error>>()?;
         weighed.sort_unstable_by(|a, b| {
             let (a, b) = if self.is_descending { (b, a) } else { (a, b) };
@@ -192,29 +232,24 @@ impl<'a> Sort<'a> {
     fn run(&mut self, reader: Reader<'_>, call: &mut Call<'_>) -> Result<Vec<Option<Name>>, Error> {
         let (mut elements, by) = (self.elements(reader, call.budget)?, self.by);
         if !matches!(by, Pattern::Nothing) {
+            let mut look_up = |own| by.look_up(reader, own, call.budget);
             elements = if self.is_alpha {
-                self.order(elements, call.is_replayed, |own| {
-                    Ok(by.look_up(reader, own).map(|text| text.to_vec()))
-                })?
+                self.order(elements, call.is_replayed, look_up)?
             } else {
-                self.order(elements, false, |own| {
-                    weight(by.look_up(reader, own).as_deref())
-                })?
+                self.order(elements, false, |own| weight(look_up(own)?.as_deref()))?
             };
         }
         let (mut results, mut bytes) = (Vec::new(), 0);
-        for element in &elements {
+        for element in elements {
             for pattern in &self.gets {
-                let result = pattern.look_up(reader, element);
-                let len = result.as_ref().map_or(0, |own| own.len());
-                call.afford(len / cost::BYTES_PER_UNIT, 1)?;
-                bytes += len + size_of::<Name>();
+                let result = pattern.look_up(reader, element, call.budget)?;
+                bytes += result.map_or(0, |own| own.len()) + size_of::<Name>();
                 if bytes > call.host.max_string_bytes() {
                     return Err(Error::Invalid(
                         "the result is larger than proto-max-bulk-len",
                     ));
                 }
-                results.push(result);
+                results.push(result.map(|own| Name::from(&*own)));
             }
         }
         Ok(results)
@@ -240,28 +275,24 @@ pub fn destination(args: Args<'_>) -> Range<usize> {
 
 /// The keys that a SORT will read besides its source, which must be at hand. The only error is
 /// [`Error::Heavy`]: any other is left for the command to give.
-pub fn further_keys(
+pub fn further_keys<'a>(
     spec: &Spec,
     reader: Reader<'_>,
-    args: Args<'_>,
+    args: Args<'a>,
     budget: &mut Budget,
-) -> Result<Vec<Vec<u8>>, Error> {
-    let Ok(mut sort) = Sort::parse(args, spec.name == "sort") else {
-        return Ok(Vec::new());
-    };
-    let mut patterns = [&[sort.by][..], &sort.gets].concat();
-    patterns.retain(|pattern| matches!(pattern, Pattern::Key { .. }));
-    if patterns.is_empty() {
-        return Ok(Vec::new());
+) -> Result<impl Iterator<Item = Vec<u8>> + use<'a>, Error> {
+    let (mut patterns, mut elements) = (Vec::new(), Vec::new());
+    if let Ok(mut sort) = Sort::parse(args, spec.name == "sort") {
+        patterns = [&[sort.by][..], &sort.gets].concat();
+        patterns.retain(|pattern| matches!(pattern, Pattern::Key { .. }));
+        if !patterns.is_empty() {
+            elements = sort.elements_to_name(&patterns, reader, budget)?;
+        }
     }
-    let elements = match sort.elements(reader, budget) {
-        Err(Error::Heavy) => return Err(Error::Heavy),
-        other => other.unwrap_or_default(),
-    };
-    let keys_of = |pattern: Pattern<'_>| -> Vec<_> {
-        elements.iter().filter_map(|own| pattern.key(own)).collect()
-    };
-    Ok(patterns.into_iter().flat_map(keys_of).collect())
+    // One at a time: together, the names may be far larger than the request and the source.
+    let pairs = 0..patterns.len() * elements.len();
+    Ok(pairs
+        .filter_map(move |at| patterns[at / elements.len()].key(&elements[at % elements.len()])))
 }
 
 fn reply(call: &mut Call<'_>, results: &[Option<Name>]) {
