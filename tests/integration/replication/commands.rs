@@ -96,6 +96,27 @@ fn replica_takes_writes_only_if_told_to() {
 }
 
 #[test]
+fn script_on_a_replica_reads_and_is_refused_each_write() {
+    let (primary, replica) = pair(&Setup::new(), &Setup::new());
+    primary.client().apply(["SET k 1", "WAIT 1 0"]);
+    let mut client = replica.client();
+    let mut eval = |script: &str| client.call_args(&["EVAL", script, "1", "k"]);
+    for key in ["KEYS[1]", "'undeclared'"] {
+        eval(&format!("redis.call('INCR', {key})")).check(&format!("{READ_ONLY} script: ..."));
+    }
+    eval("redis.call('FLUSHALL')").check("-READONLY ...");
+    let caught = "return {redis.pcall('DEL', 'k').err:sub(1, 8), redis.call('GET', 'k')}";
+    eval(caught).check("['READONLY' '1']");
+    // One with flags is taken to write unless they say otherwise, and is refused before it starts.
+    eval("#!lua\nreturn 1").check(READ_ONLY);
+    eval("#!lua flags=no-writes\nreturn redis.call('GET', KEYS[1])").check("'1'");
+    assert_same(&primary, &replica);
+
+    client.check("CONFIG SET replica-read-only no", "OK");
+    client.check("EVAL \"return redis.call('INCR', 'k')\" 0", "2");
+}
+
+#[test]
 fn replica_with_no_link_may_refuse_reads_and_serves_no_replica() {
     let setup = following(Setup::new(), free_port()).flag("replica-serve-stale-data", "no");
     let replica = setup.start();
