@@ -8,7 +8,7 @@ use std::path::Path;
 
 use super::directory::write_atomically;
 use super::error::At;
-use super::rdb::{self, Item, Payload, Reader, Writer};
+use super::rdb::{self, Item, RawValue, Reader, Writer};
 use super::{Directory, Error};
 use crate::collections::Hash;
 use crate::keyspace::table::MAX_NAME_BYTES;
@@ -228,26 +228,26 @@ pub(super) fn write_value(
 }
 
 /// Makes a value of what was read, or says what is wrong with it.
-pub(super) fn build_value(payload: Payload, deadlines: &[u8]) -> Result<Value, &'static str> {
+pub(super) fn build_value(raw: RawValue, deadlines: &[u8]) -> Result<Value, &'static str> {
     const REPEATS: &str = "a set holds a member twice";
-    let mut value = match payload {
-        Payload::String(bytes) => Value::String(bytes[..].into()),
-        Payload::Set(members) => Value::Set(members.into_set().ok_or(REPEATS)?),
-        Payload::SortedSet(members) => Value::SortedSet(members.into_sorted_set().ok_or(REPEATS)?),
-        Payload::Hash(strings) => {
+    let mut value = match raw {
+        RawValue::String(bytes) => Value::String(bytes[..].into()),
+        RawValue::Set(members) => Value::Set(members.into_set().ok_or(REPEATS)?),
+        RawValue::SortedSet(members) => Value::SortedSet(members.into_sorted_set().ok_or(REPEATS)?),
+        RawValue::Hash(strings) => {
             let strings: Vec<_> = strings.iter().map(|(string, _)| string).collect();
             let (pairs, []) = strings.as_chunks() else {
                 return Err("a hash has a field with no value");
             };
             Value::Hash(Hash::from_distinct(pairs).ok_or("a hash holds a field twice")?)
         }
-        Payload::List(elements) => Value::List(elements.iter().map(|(it, _)| it).collect()),
-        Payload::Stream(entries) => Value::Stream(
+        RawValue::List(elements) => Value::List(elements.iter().map(|(it, _)| it).collect()),
+        RawValue::Stream(entries) => Value::Stream(
             entries
                 .build()
                 .ok_or("a stream's entries are out of order or empty")?,
         ),
-        Payload::Unsupported(kind) => return Err(kind),
+        RawValue::Unsupported(kind) => return Err(kind),
     };
     decode_deadlines(&mut value, deadlines)
         .map_err(|_| "a set's member deadlines do not fit it")?;
@@ -309,7 +309,7 @@ pub fn read_dump(
                 db,
                 name,
                 expires_at_ms,
-                payload,
+                raw,
             }) => {
                 let key = || {
                     format!(
@@ -317,17 +317,18 @@ pub fn read_dump(
                         name[..name.len().min(128)].escape_ascii()
                     )
                 };
-                let value = match payload {
+                let value = match raw {
                     _ if db >= DATABASES as u64 => {
                         skip("key beyond database 15", format!("the key {}", key()))?;
                         continue;
                     }
-                    Payload::Unsupported(kind) => {
+                    RawValue::Unsupported(kind) => {
                         skip(kind, format!("a {kind}, the key {}", key()))?;
                         continue;
                     }
-                    payload => build_value(payload, &std::mem::take(&mut deadlines))
-                        .map_err(damaged_key)?,
+                    raw => {
+                        build_value(raw, &std::mem::take(&mut deadlines)).map_err(damaged_key)?
+                    }
                 };
                 if name.len() > MAX_NAME_BYTES {
                     return Err(damaged_key("a key's name is longer than any request"));

@@ -17,8 +17,8 @@ pub fn encode_payload(entry: &Entry, now: UnixMs) -> io::Result<Vec<u8>> {
 /// `expansion_room` bounds the bytes that may come of compression.
 pub fn decode_payload(dumped: &[u8], expansion_room: usize) -> Result<Value, BadPayload> {
     let bytes = verify_lone_value(dumped).ok_or(BadPayload::VersionOrChecksum)?;
-    let (payload, fields) = read_lone_value(bytes, expansion_room)?;
+    let (raw, fields) = read_lone_value(bytes, expansion_room)?;
     let fields = fields.into_iter();
     let deadlines = fields.filter_map(|[name, value]| (name == MEMBER_DEADLINES).then_some(value));
-    build_value(payload, &deadlines.flatten().collect::<Vec<_>>()).map_err(|_| BadPayload::Contents)
+    build_value(raw, &deadlines.flatten().collect::<Vec<_>>()).map_err(|_| BadPayload::Contents)
 }

@@ -7,6 +7,7 @@ mod error;
 mod format;
 mod input;
 mod listpack;
+mod lone;
 mod lzf;
 mod members;
 mod packed;
@@ -15,9 +16,12 @@ mod skip;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod value;
 mod writer;
 
 pub use error::{BadPayload, Error};
 pub use input::max_expansion_bytes;
-pub use reader::{Item, Payload, Reader, read_lone_value, verify_lone_value};
+pub use lone::{read_lone_value, verify_lone_value};
+pub use reader::{Item, Reader};
+pub use value::RawValue;
 pub use writer::Writer;

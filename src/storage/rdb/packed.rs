@@ -32,7 +32,7 @@ pub enum List {
 
 impl List {
     /// Every entry: a set's members, a list's elements, or a hash's fields and values in turn.
-    pub fn set(self, packed: &[u8]) -> Result<Members, Problem> {
+    pub fn strings(self, packed: &[u8]) -> Result<Members, Problem> {
         self.members(packed, false)
     }
 

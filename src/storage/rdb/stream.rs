@@ -94,7 +94,7 @@ pub fn read<R: Read>(input: &mut Input<R>, code: u8) -> Result<Option<Entries>, 
     for _ in 0..input.count()? {
         let first = StreamId::from_bytes(input.string()?.try_into().map_err(|_| MALFORMED)?);
         let packed = input.string()?;
-        let node = List::Listpack.set(&packed)?;
+        let node = List::Listpack.strings(&packed)?;
         // Each entry gets its own copy of the fields, so a small node could ask for any amount.
         let allowed = max_expansion_bytes(packed.len());
         let allowed = allowed.min(input.expansion_room.try_into().unwrap_or(usize::MAX));

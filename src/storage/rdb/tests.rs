@@ -59,24 +59,24 @@ fn keys_of(items: Vec<Item>) -> Keys {
             db,
             name,
             expires_at_ms,
-            payload,
+            raw,
         } = item
         {
-            let value = match payload {
-                Payload::String(bytes) => Value::String(bytes),
-                Payload::Set(members) => set(members.iter().map(|(member, _)| member)),
-                Payload::SortedSet(members) => sorted_set(members.iter()),
-                Payload::List(elements) => {
+            let value = match raw {
+                RawValue::String(bytes) => Value::String(bytes),
+                RawValue::Set(members) => set(members.iter().map(|(member, _)| member)),
+                RawValue::SortedSet(members) => sorted_set(members.iter()),
+                RawValue::List(elements) => {
                     items_of("list", elements.iter().map(|(it, _)| it.escape_ascii()))
                 }
-                Payload::Hash(strings) => {
+                RawValue::Hash(strings) => {
                     let strings: Vec<_> = strings.iter().map(|(it, _)| it.escape_ascii()).collect();
                     let pairs = strings
                         .chunks(2)
                         .map(|pair| format!("{}={}", pair[0], pair[1]));
                     items_of("hash", pairs.collect::<std::collections::BTreeSet<_>>())
                 }
-                Payload::Stream(entries) => {
+                RawValue::Stream(entries) => {
                     let stream = entries.build().unwrap();
                     let strings = |body: &[u8]| {
                         Body(body)
@@ -90,7 +90,7 @@ fn keys_of(items: Vec<Item>) -> Keys {
                         }),
                     )
                 }
-                Payload::Unsupported(name) => Value::Other(name),
+                RawValue::Unsupported(name) => Value::Other(name),
             };
             assert!(keys.insert((db, name), (value, expires_at_ms)).is_none());
         }
@@ -361,7 +361,7 @@ fn damage_without_a_checksum_gives_an_error_or_valid_values() {
             });
             for item in items {
                 if let Item::Key {
-                    payload: Payload::Set(members) | Payload::SortedSet(members),
+                    raw: RawValue::Set(members) | RawValue::SortedSet(members),
                     ..
                 } = item
                 {
