@@ -5,8 +5,9 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::directory::{LogDirectory, examine};
-use super::dump::{Lineage, write_dump};
+use super::dump::write_dump;
 use super::error::At;
+use super::lineage::Lineage;
 use super::recover::{DumpRank, Found, find_log, load_dump, load_log, open_segment, rank_dump};
 use super::segment::Next;
 use super::{Directory, Error, redis_log};

@@ -8,6 +8,7 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
@@ -15,9 +16,9 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::directory::{LogDirectory, sync_names, write_atomically};
-use super::dump::{Lineage, write_dump};
+use super::dump::write_dump;
+use super::lineage::Lineage;
 use super::segment::{self, HEADER_BYTES, Identity, RECORD_HEADER_BYTES};
-use super::transfer::NewBase;
 use crate::keyspace::Partition;
 use crate::telemetry::{Count, Histogram};
 
@@ -87,6 +88,18 @@ pub struct Cut {
     next_sequence: u64,
 }
 
+/// A whole, synced dump under a temporary name. Unless the log takes it, it is removed.
+pub struct NewBase {
+    pub(super) path: PathBuf,
+    pub(super) next_sequence: u64,
+}
+
+impl Drop for NewBase {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
 #[derive(Default)]
 pub struct LogStats {
     pub size_bytes: Count,
@@ -151,7 +164,7 @@ impl Log {
         self.identity.id
     }
 
-    pub(super) fn path(&self) -> &std::path::Path {
+    pub(super) fn path(&self) -> &Path {
         &self.directory.0
     }
 

@@ -6,6 +6,7 @@ mod check;
 mod directory;
 mod dump;
 mod error;
+mod lineage;
 mod log;
 mod payload;
 mod progress;
@@ -16,11 +17,13 @@ mod segment;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod value;
 
 pub use check::check;
 pub use directory::{Directory, temporary_for, write_atomically};
-pub use dump::{Lineage, encode_dump, read_dump};
+pub use dump::{encode_dump, read_dump};
 pub use error::Error;
+pub use lineage::Lineage;
 pub use log::Log;
 pub use payload::{decode_payload, encode_payload};
 pub use rdb::{BadPayload, max_expansion_bytes};

@@ -3,8 +3,8 @@
 
 use std::io;
 
-use super::dump::{MEMBER_DEADLINES, build_value, write_deadlines, write_value};
 use super::rdb::{BadPayload, Writer, read_lone_value, verify_lone_value};
+use super::value::{MEMBER_DEADLINES, build_value, write_deadlines, write_value};
 use crate::keyspace::{Entry, UnixMs, Value};
 
 pub fn encode_payload(entry: &Entry, now: UnixMs) -> io::Result<Vec<u8>> {

@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::directory::{LogDirectory, examine, modified, sync_names, write_atomically};
-use super::dump::{DumpSummary, Lineage, fingerprint, read_dump, write_dump};
+use super::dump::{DumpSummary, read_dump, write_dump};
 use super::error::At;
+use super::lineage::{Lineage, fingerprint};
 use super::log::Segment;
 use super::progress::Progress;
 use super::segment::{HEADER_BYTES, Identity, Next, SegmentReader, VERSION};

@@ -1,28 +1,18 @@
 //! A primary's dump as it arrives. It is loaded on the way, and kept as it is for the log's next base.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread;
 
 use super::directory::temporary_for;
-use super::dump::{DumpSummary, Lineage, read_dump};
+use super::dump::{DumpSummary, read_dump};
 use super::error::At;
+use super::lineage::Lineage;
+use super::log::NewBase;
 use super::{Error, Log};
 use crate::keyspace::Partitions;
-
-/// A whole, synced dump under a temporary name. Unless the log takes it, it is removed.
-pub struct NewBase {
-    pub(super) path: PathBuf,
-    pub(super) next_sequence: u64,
-}
-
-impl Drop for NewBase {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
-    }
-}
 
 pub struct Received {
     pub partitions: Partitions,
