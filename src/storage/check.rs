@@ -8,7 +8,7 @@ use super::directory::{LogDirectory, examine};
 use super::dump::write_dump;
 use super::error::At;
 use super::lineage::Lineage;
-use super::recover::{DumpRank, Found, find_log, load_dump, load_log, open_segment, rank_dump};
+use super::recover::{DumpRank, find_log, load_dump, load_log, open_segment, rank_dump};
 use super::segment::Next;
 use super::{Directory, Error, redis_log};
 use crate::config::Config;
@@ -86,7 +86,7 @@ impl Subject {
                 Ok(format!("{path:?} is OK: {records} records{note}"))
             }
             Self::Log(log) => {
-                let found: Found = find_log(log)
+                let found = find_log(log)
                     .or_else(|error| load_base_alone(log, partitions).and(Err(error)))?
                     .ok_or_else(|| Error::damaged(&log.0, 0, "its files are gone"))?;
                 let replayed = load_log(log, found, partitions)?;
@@ -162,18 +162,29 @@ pub fn check(
         say(report.as_ref().map_or_else(Error::to_string, String::clone));
         fault = report.err();
     }
-    let Some(target) = salvage else {
-        return Ok(is_sound);
-    };
-    if let Some(Subject::Segment(path)) = subjects.last() {
-        say(format!(
-            "{path:?} cannot be salvaged without its base: name its directory"
-        ));
-        return Ok(false);
+    match (salvage, subjects.last()) {
+        (None, _) => Ok(is_sound),
+        (Some(_), Some(Subject::Segment(path))) => {
+            say(format!(
+                "{path:?} cannot be salvaged without its base: name its directory"
+            ));
+            Ok(false)
+        }
+        (Some(target), _) => write_salvage(config, target, &partitions, fault, say),
     }
+}
+
+/// `fault` is what ended the loading of `partitions`. Returns whether a copy was written.
+fn write_salvage(
+    config: &Config,
+    target: &Path,
+    partitions: &Partitions,
+    fault: Option<Error>,
+    mut say: impl FnMut(String),
+) -> Result<bool, Error> {
     let is_unverified = match fault {
         None => false,
-        Some(Error::Damaged { path, .. }) if key_count(&partitions) > 0 => {
+        Some(Error::Damaged { path, .. }) if key_count(partitions) > 0 => {
             !is_segment(&path) && path.exists()
         }
         // What could not be read is not known to be lost, so a copy without it would mislead.
@@ -193,7 +204,7 @@ pub fn check(
     write_dump(&dump, &partitions.shards, Lineage::default(), None).at(&dump)?;
     say(format!(
         "Salvaged {} keys into {dump:?}. Start with --dir {target:?}",
-        key_count(&partitions)
+        key_count(partitions)
     ));
     if is_unverified {
         say(

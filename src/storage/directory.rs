@@ -205,21 +205,13 @@ impl LogDirectory {
     }
 
     pub fn remove_before(&self, generation: u64) -> io::Result<()> {
-        for old in self
-            .generations(BASE_SUFFIX)?
-            .into_iter()
-            .filter(|&old| old < generation)
-        {
-            fs::remove_file(self.base(old))?;
-        }
-        for old in self
-            .generations(SEGMENT_SUFFIX)?
-            .into_iter()
-            .filter(|&old| old < generation)
-        {
-            fs::remove_file(self.segment(old))?;
-        }
-        Ok(())
+        let remove = |suffix, path: fn(&Self, u64) -> PathBuf| {
+            let all = self.generations(suffix)?.into_iter();
+            (all.filter(|&old| old < generation))
+                .try_for_each(|old| fs::remove_file(path(self, old)))
+        };
+        remove(BASE_SUFFIX, Self::base)?;
+        remove(SEGMENT_SUFFIX, Self::segment)
     }
 
     /// Removes the whole log in one step.
