@@ -8,6 +8,7 @@
 //! | `library` | `redis`, `cjson`, `cmsgpack`, `struct`, `bit`, and string patterns |
 //! | `convert` | replies into Lua values, and back |
 //! | `meter` | the bounds on time and memory |
+//! | `state` | what the libraries keep for one run |
 //! | `vm` | Lua's C interface, made safe |
 
 mod cache;
@@ -16,6 +17,7 @@ mod library;
 mod meter;
 mod run;
 mod sandbox;
+mod state;
 #[cfg(test)]
 mod tests;
 mod vm;

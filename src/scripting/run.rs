@@ -3,33 +3,19 @@
 use std::cell::Cell;
 
 use super::cache::{Digest, Script};
-use super::library::JsonOptions;
 use super::meter::{Limits, Stop};
 use super::vm::{Raise, Returns, Slot, Stack, Value, Vm};
 use super::{Host, convert, sandbox};
 use crate::command::Error;
-use crate::resp::{Args, Protocol, Reply, Span};
+use crate::resp::{Args, Reply};
 
 /// An interpreter that is left with more than this is replaced, which also bounds its functions.
 const KEPT_BYTES: usize = 16 << 20;
-const KEPT_BUFFER_BYTES: usize = 64 << 10;
 
 /// Places in the registry. Compiled scripts follow.
 const REAL_GLOBALS: usize = 1;
 const ERROR_HANDLER: usize = 2;
 const FIRST_FUNCTION: usize = 3;
-
-/// What natives share. None of it outlasts a run but the buffers and the read-only tables.
-#[derive(Default)]
-pub struct RunState {
-    /// Of the replies that `redis.call` gets.
-    pub protocol: Protocol,
-    pub json: JsonOptions,
-    pub random: Option<fastrand::Rng>,
-    pub request: (Vec<u8>, Vec<Span>),
-    pub read_only_tables: Vec<usize>,
-    error_position: Option<Vec<u8>>,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
@@ -42,9 +28,12 @@ pub enum Ending {
     Stopped(Stop),
 }
 
+/// Each compiled script's place in the registry.
+type Functions = foldhash::HashMap<Digest, usize>;
+
 struct Interpreter {
     vm: Vm,
-    functions: foldhash::HashMap<Digest, usize>,
+    functions: Functions,
 }
 
 thread_local! {
@@ -88,6 +77,24 @@ fn push_function(stack: &mut Stack<'_>, script: &Script) -> Result<(), Raise> {
     Ok(())
 }
 
+/// Takes it from the registry, or else puts it there for the next run.
+fn push_kept_function(
+    stack: &mut Stack<'_>,
+    registry: Slot,
+    functions: &mut Functions,
+    script: &Script,
+) -> Result<(), Raise> {
+    if let Some(&place) = functions.get(&script.digest) {
+        return stack.push_item(registry, place).map(drop);
+    }
+    push_function(stack, script)?;
+    let place = FIRST_FUNCTION + functions.len();
+    stack.push_copy(stack.top())?;
+    stack.set_item(registry, place);
+    functions.insert(script.digest, place);
+    Ok(())
+}
+
 fn compiler_error(stack: &Stack<'_>) -> Error {
     let message = stack.text(stack.top()).unwrap_or_default();
     Error::Line([b"ERR Error compiling script (new function): ", message].concat())
@@ -128,16 +135,6 @@ fn set_list(
     stack.set_pair(globals)
 }
 
-impl RunState {
-    fn reset(&mut self) {
-        (self.protocol, self.json) = Default::default();
-        (self.random, self.error_position) = (None, None);
-        if self.request.0.capacity() > KEPT_BUFFER_BYTES {
-            self.request = Default::default();
-        }
-    }
-}
-
 fn with_interpreter<T>(limits: &Limits, work: impl FnOnce(&mut Interpreter) -> T) -> T {
     let mut interpreter = INTERPRETER.take().unwrap_or_else(Interpreter::new);
     interpreter.vm.meter().start(limits);
@@ -170,24 +167,16 @@ pub fn run(
     reply: &mut Reply,
 ) -> Ending {
     let start = reply.len();
-    let mut attempt = |stack: &mut Stack<'_>, functions: &mut foldhash::HashMap<_, _>| {
+    let mut attempt = |stack: &mut Stack<'_>, functions: &mut Functions| {
         stack.run_state().borrow_mut().reset();
         let registry = stack.push_registry()?;
         let globals = stack.push_item(registry, REAL_GLOBALS)?;
         set_list(stack, globals, "KEYS", keys)?;
         set_list(stack, globals, "ARGV", arguments)?;
         let handler = stack.push_item(registry, ERROR_HANDLER)?;
-        if let Some(&place) = functions.get(&script.digest) {
-            stack.push_item(registry, place)?;
-        } else {
-            match push_function(stack, script) {
-                Err(Raise::Top) => return Ok(Err((Ending::Invalid, compiler_error(stack)))),
-                other => other?,
-            }
-            let place = FIRST_FUNCTION + functions.len();
-            stack.push_copy(handler + 1)?;
-            stack.set_item(registry, place);
-            functions.insert(script.digest, place);
+        match push_kept_function(stack, registry, functions, script) {
+            Err(Raise::Top) => return Ok(Err((Ending::Invalid, compiler_error(stack)))),
+            other => other?,
         }
         match stack.call(handler + 1, Some(handler)) {
             Err(Raise::Top) => return Ok(Err((Ending::Failed, script_error(stack, script)?))),

@@ -9,8 +9,6 @@ mod random;
 mod redis;
 mod search;
 
-pub use json::JsonOptions;
-
 use super::vm::{Native, Raise, Slot, Stack, Value};
 
 pub fn add_natives(

@@ -29,7 +29,7 @@ pub use stack::{Slot, Stack, Value};
 
 use super::Host;
 use super::meter::{Meter, Stop};
-use super::run::RunState;
+use super::state::RunState;
 
 /// The meter is consulted after this many instructions.
 const HOOK_PERIOD: c_int = 250;

@@ -2,8 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::{JsonOptions, MAX_DEPTH, expect_one_argument};
+use super::expect_one_argument;
 use crate::resp::parse_float;
+use crate::scripting::state::JsonOptions;
 use crate::scripting::vm::{Raise, Returns, Stack, Value};
 
 pub fn decode(stack: &mut Stack<'_>) -> Returns {
@@ -92,7 +93,9 @@ impl<'j> Decoder<'j> {
         match token {
             Token::String(text) => stack.push_bytes(text).map(|()| None),
             Token::Scalar(value) => stack.push(value).map(|()| None),
-            Token::Mark(b'{' | b'[') if depth > self.options.decode_depth.min(MAX_DEPTH) => {
+            Token::Mark(b'{' | b'[')
+                if depth > self.options.decode_depth.min(JsonOptions::MAX_DEPTH) =>
+            {
                 let at = self.at;
                 Err(Raise::message(format!(
                     "Found too many nested data structures ({depth}) at character {at}"

@@ -2,7 +2,8 @@
 
 use std::io::Write;
 
-use super::{JsonOptions, MAX_DEPTH, expect_one_argument};
+use super::expect_one_argument;
+use crate::scripting::state::JsonOptions;
 use crate::scripting::vm::{Raise, Returns, Slot, Stack, Value};
 
 pub fn encode(stack: &mut Stack<'_>) -> Returns {
@@ -72,7 +73,7 @@ impl Encoder {
             Value::Number(number) => self.number(number)?,
             Value::Boolean(flag) => self.raw(if flag { "true" } else { "false" }),
             Value::Nil | Value::Null => self.raw("null"),
-            Value::Table if depth > self.options.encode_depth.min(MAX_DEPTH) => {
+            Value::Table if depth > self.options.encode_depth.min(JsonOptions::MAX_DEPTH) => {
                 return Err(Raise::message(format!(
                     "Cannot serialise, excessive nesting ({depth})"
                 )));

@@ -4,10 +4,9 @@
 mod decode;
 mod encode;
 
+use crate::scripting::state::JsonOptions;
 use crate::scripting::vm::{Native, Raise, Returns, Slot, Stack, Value};
 
-const MAX_DEPTH: i64 = 1000;
-const MAX_PRECISION: i64 = 14;
 const MAX_INT: i64 = i32::MAX as i64;
 
 pub const NATIVES: &[(&str, Native)] = &[
@@ -21,7 +20,9 @@ pub const NATIVES: &[(&str, Native)] = &[
         integer(stack, 1, 1..=MAX_INT, |json| &mut json.decode_depth)
     }),
     ("encode_number_precision", |stack| {
-        integer(stack, 1, 1..=MAX_PRECISION, |json| &mut json.precision)
+        integer(stack, 1, 1..=JsonOptions::MAX_PRECISION, |json| {
+            &mut json.precision
+        })
     }),
     ("encode_keep_buffer", |stack| {
         switch(stack, |json| &mut json.keeps_buffer)
@@ -31,39 +32,6 @@ pub const NATIVES: &[(&str, Native)] = &[
         switch(stack, |json| &mut json.decodes_invalid_numbers)
     }),
 ];
-
-/// They last for one run.
-#[derive(Clone, Copy)]
-pub struct JsonOptions {
-    converts_sparse_arrays: bool,
-    sparse_ratio: i64,
-    sparse_safe: i64,
-    encode_depth: i64,
-    decode_depth: i64,
-    precision: i64,
-    /// It has no effect.
-    keeps_buffer: bool,
-    encodes_invalid_numbers: bool,
-    invalid_numbers_are_null: bool,
-    decodes_invalid_numbers: bool,
-}
-
-impl Default for JsonOptions {
-    fn default() -> Self {
-        Self {
-            converts_sparse_arrays: false,
-            sparse_ratio: 2,
-            sparse_safe: 10,
-            encode_depth: MAX_DEPTH,
-            decode_depth: MAX_DEPTH,
-            precision: MAX_PRECISION,
-            keeps_buffer: true,
-            encodes_invalid_numbers: false,
-            invalid_numbers_are_null: false,
-            decodes_invalid_numbers: true,
-        }
-    }
-}
 
 fn expect_one_argument(stack: &Stack<'_>) -> Result<(), Raise> {
     match stack.top() {
