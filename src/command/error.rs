@@ -1,7 +1,7 @@
 //! Every error that a command can give, with its text on the wire.
 
 use crate::keyspace::WrongType;
-use crate::resp::{Args, Reply};
+use crate::resp::{Args, Reply, until_nul};
 
 /// Redis quotes at most this much of a client's text.
 const QUOTED_BYTES: usize = 128;
@@ -69,8 +69,7 @@ impl From<WrongType> for Error {
 
 /// The start of a client's text, which ends at a NUL as it does in Redis.
 fn quotable(text: &[u8], limit: usize) -> &[u8] {
-    let text = &text[..text.len().min(limit)];
-    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
+    until_nul(&text[..text.len().min(limit)])
 }
 
 impl Error {

@@ -24,6 +24,12 @@ impl Span {
     }
 }
 
+/// The text as C would take it.
+#[inline]
+pub fn until_nul(text: &[u8]) -> &[u8] {
+    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
+}
+
 /// Argument 0 is the command's name.
 #[derive(Clone, Copy)]
 pub struct Args<'a> {

@@ -125,8 +125,12 @@ impl Reply {
         self.line(b'+', text.as_bytes());
     }
 
-    /// An error line. Line breaks in it, which a client may have supplied, become spaces.
     pub fn error(&mut self, message: impl AsRef<[u8]>) {
+        self.foreign_line(b'-', message.as_ref());
+    }
+
+    /// A line whose text a client may have supplied. Line breaks in it become spaces.
+    pub fn foreign_line(&mut self, kind: u8, text: &[u8]) {
         let on_one_line = |&byte: &u8| {
             if matches!(byte, b'\r' | b'\n') {
                 b' '
@@ -134,8 +138,8 @@ impl Reply {
                 byte
             }
         };
-        self.bytes.push(b'-');
-        self.bytes.extend(message.as_ref().iter().map(on_one_line));
+        self.bytes.push(kind);
+        self.bytes.extend(text.iter().map(on_one_line));
         self.raw(b"\r\n");
     }
 

@@ -2,7 +2,7 @@
 
 use super::vm::{Raise, Slot, Stack, Value};
 use crate::command::Error;
-use crate::resp::{Protocol, Reply, parse_int};
+use crate::resp::{Protocol, Reply, parse_int, until_nul};
 
 /// A table may hold itself.
 const MAX_DEPTH: usize = 200;
@@ -149,13 +149,6 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn write_line(&mut self, kind: &[u8], text: &[u8]) {
-        self.reply.raw(kind);
-        let on_one_line = |&byte: &u8| if b"\r\n".contains(&byte) { b' ' } else { byte };
-        self.reply.buffer().extend(text.iter().map(on_one_line));
-        self.reply.raw(b"\r\n");
-    }
-
     /// Returns false if the table has none of the fields that stand for a type of reply.
     fn write_tagged(
         &mut self,
@@ -175,10 +168,10 @@ impl Writer<'_> {
             let field = stack.push_field(table, tag)?;
             match (tag, stack.get(field)) {
                 ("err", Value::String(text)) => self.reply.error(until_nul(text)),
-                ("ok", Value::String(text)) => self.write_line(b"+", until_nul(text)),
+                ("ok", Value::String(text)) => self.reply.foreign_line(b'+', until_nul(text)),
                 ("double", Value::Number(number)) => self.write_double(number),
                 ("big_number", Value::String(text)) if self.reply.is_resp3() => {
-                    self.write_line(b"(", text);
+                    self.reply.foreign_line(b'(', text);
                 }
                 ("big_number", Value::String(text)) => self.reply.bulk(text),
                 ("verbatim_string", Value::Table) => {
@@ -246,10 +239,6 @@ impl Writer<'_> {
         self.reply.raw(&items);
         Ok(())
     }
-}
-
-fn until_nul(text: &[u8]) -> &[u8] {
-    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
 }
 
 /// As C casts on x86-64, where Redis mostly runs.

@@ -92,7 +92,7 @@ pub enum Edge {
 impl<'a> Bound<'a> {
     /// `inclusive` is the edge that takes the value in: `Before` for a minimum.
     #[inline]
-    pub(super) fn parse(by: By, arg: &'a [u8], inclusive: Edge) -> Result<Self, Error> {
+    fn parse(by: By, arg: &'a [u8], inclusive: Edge) -> Result<Self, Error> {
         let exclusive = if inclusive == Edge::Before {
             Edge::After
         } else {

@@ -3,7 +3,7 @@
 use crate::collections::StreamId;
 use crate::command::Error;
 
-pub const INVALID: Error = Error::Invalid("Invalid stream ID specified as stream command argument");
+const INVALID: Error = Error::Invalid("Invalid stream ID specified as stream command argument");
 const MAX_TEXT_BYTES: usize = 127;
 
 fn number(text: &[u8]) -> Result<u64, Error> {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::pattern::{Capture, Matcher};
+use crate::resp::until_nul;
 use crate::scripting::meter::Meter;
 use crate::scripting::vm::{Arguments, Native, Raise, Returns, Slot, Stack, Value};
 
@@ -19,12 +20,7 @@ const TEXT: usize = 1;
 const PATTERN: usize = 2;
 const POSITION: usize = 3;
 
-/// In Lua 5.1 a pattern ends at a NUL.
-fn until_nul(pattern: &[u8]) -> &[u8] {
-    &pattern[..memchr::memchr(0, pattern).unwrap_or(pattern.len())]
-}
-
-/// The pattern without its anchor, and whether it had one.
+/// The pattern without its anchor, and whether it had one. In Lua 5.1 it ends at a NUL.
 fn unanchored(pattern: &[u8]) -> (&[u8], bool) {
     let pattern = until_nul(pattern);
     (pattern.strip_prefix(b"^")).map_or((pattern, false), |rest| (rest, true))

@@ -5,6 +5,7 @@ use std::ffi::{CString, c_char, c_int, c_void};
 use mlua::ffi;
 
 use super::{Raise, Stack, context_of};
+use crate::resp::until_nul;
 
 /// The meter is consulted between pieces, as some sources take quadratic time to compile.
 const PIECE_BYTES: usize = 1024;
@@ -50,7 +51,7 @@ unsafe extern "C-unwind" fn write(
 
 impl Stack<'_> {
     fn load(&mut self, mut chunk: &[u8], name: &[u8]) -> Result<(), Raise> {
-        let name = name.split(|&byte| byte == 0).next().unwrap_or_default();
+        let name = until_nul(name);
         // The parser does not keep the chunk's name from the collector (CVE-2025-49844), nor every
         // token. The name stays on the stack, and the collector rests.
         self.push_bytes(name)?;
