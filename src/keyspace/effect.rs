@@ -1,6 +1,6 @@
 //! Effects: what commands did, in the bytes that the log stores and a restart replays.
 //!
-//! An effect depends on no clock, seed or shard count. `docs/persistence.md` gives the format.
+//! An effect depends on no clock, seed or shard count. `docs/formats.md` gives the format.
 
 use std::ops::Range;
 

@@ -1,6 +1,6 @@
 //! The files that keep data across restarts: the dump, and the log with its base.
 //!
-//! `docs/persistence.md` gives the formats, and what is assumed of the disk.
+//! `docs/formats.md` gives the formats, and `docs/persistence.md` what is assumed of the disk.
 
 mod check;
 mod directory;
