@@ -73,12 +73,68 @@ impl Tree<Block> {
         self.edit(key, -1, |block| block.take(block.index_of(key)))
     }
 
+    /// Removes an entry for good. Looking first spares a shared tree the copies if it is absent.
+    #[inline]
+    pub(super) fn remove_if_found(&mut self, key: Key<'_>) -> bool {
+        let (block, path) = self.locate(key);
+        let Ok(index) = block.search(key) else {
+            return false;
+        };
+        self.edit_along(path, -1, |block| block.remove(index..index + 1));
+        self.tidy_blocks(1);
+        true
+    }
+
+    /// Visits the entries at `ranks` that `subset` lacks. All of its keys must be here, so that an
+    /// order that only one entry has is enough to tell, and few members are read at all.
+    pub(super) fn visit_outside(
+        &self,
+        subset: &Self,
+        ranks: Range<usize>,
+        mut visit: impl FnMut(NewEntry<'_>),
+    ) {
+        let ours = self.orders(ranks.clone());
+        let (Some(&first), Some(&last)) = (ours.first(), ours.last()) else {
+            return;
+        };
+        let theirs = subset.orders(subset.count_below(first)..subset.count_below(last + 1));
+        let mut their_at = 0;
+        for (at, &order) in ours.iter().enumerate() {
+            while theirs.get(their_at).is_some_and(|&theirs| theirs < order) {
+                their_at += 1;
+            }
+            let differs = |other: usize| ours.get(other).is_some_and(|&other| other != order);
+            let is_matched = theirs.get(their_at) == Some(&order);
+            if is_matched && differs(at.wrapping_sub(1)) && differs(at + 1) {
+                continue;
+            }
+            let (block, index) = self.leaf_at(ranks.start + at);
+            block.visit(index..index + 1, Direction::Rising, |entry| {
+                if !is_matched || subset.find((order, entry.member)).is_none() {
+                    visit(entry);
+                }
+            });
+        }
+    }
+
+    fn orders(&self, ranks: Range<usize>) -> Vec<u64> {
+        const LEAVES_AHEAD: usize = 12;
+        let (mut orders, leaves) = (Vec::with_capacity(ranks.len()), self.list_leaves(ranks));
+        for (at, (block, range)) in leaves.iter().enumerate() {
+            if let Some((soon, _)) = leaves.get(at + LEAVES_AHEAD) {
+                soon.prefetch_orders();
+            }
+            orders.extend(range.clone().map(|index| block.order(index)));
+        }
+        orders
+    }
+
     /// To be called after removing entries for good.
     #[inline]
     pub(super) fn tidy_blocks(&mut self, removed: usize) {
         /// With some 300 entries under a branch, a sweep ends before the tree shrinks by a sixth.
         const STEP_LEN: usize = 48;
-        self.tidy(removed, STEP_LEN, Block::moved);
+        self.tidy(removed, STEP_LEN);
     }
 
     /// One step of a scan in hash order. A cursor is the high half of an order.

@@ -8,7 +8,7 @@ use super::hash::hash_order;
 use super::pack::{Flat, Pack, Packed};
 use super::pairs::{Ordering, Pair, Pairs};
 use super::tree::{Leaf, Path, Tree};
-use super::{Member, SMALL_MEMBER_BYTES};
+use super::{Evacuation, Member, SMALL_MEMBER_BYTES};
 
 /// Redis keeps the order of this many fields, and users have come to rely on it.
 const MAX_ORDERED_FIELDS: usize = 512;
@@ -238,6 +238,13 @@ impl Hash {
             Form::Hashed(tree) => tree.scan(cursor.saturating_mul(1 << 32), count),
         };
         (self.range(positions), next >> 32)
+    }
+
+    pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        match &mut self.0 {
+            Form::Ordered(fields) => evacuation.move_leaf(fields),
+            Form::Hashed(tree) => Arc::make_mut(tree).evacuate(evacuation),
+        }
     }
 
     pub fn estimate_heap_bytes(&self) -> usize {

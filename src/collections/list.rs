@@ -9,7 +9,7 @@ use triomphe::Arc;
 
 use super::pack::{Flat, MAX_INLINE_BYTES, Pack, Packed, into_leaves};
 use super::tree::{Key, Leaf, MAX_LEAF_LOAD, Tree};
-use super::{Member, SMALL_LEN};
+use super::{Evacuation, Member, SMALL_LEN};
 
 /// Each write copies a short list.
 const MAX_SHORT_BYTES: usize = 4096;
@@ -142,6 +142,48 @@ impl List {
         })
     }
 
+    /// The indexes of the first `limit` elements from `side` that equal `wanted`, among the first
+    /// `max_len`. It asks `afford` for each stretch of elements and the bytes that it may compare,
+    /// since most searches end early.
+    pub fn find<E>(
+        &self,
+        wanted: &[u8],
+        (side, max_len): (Side, usize),
+        limit: usize,
+        mut afford: impl FnMut(usize, usize) -> Result<(), E>,
+    ) -> Result<Vec<usize>, E> {
+        let (mut rest, mut found) = (side.span(max_len, self.len()), Vec::new());
+        let (mut packs, packed) = (self.packs(rest.clone()), Packed::new(wanted));
+        while found.len() < limit
+            && let Some((pack, share)) = match side {
+                Side::Left => packs.next(),
+                Side::Right => packs.next_back(),
+            }
+        {
+            let (len, known) = (share.len(), found.len());
+            let is_long = wanted.len() > MAX_INLINE_BYTES;
+            afford(
+                len,
+                if is_long {
+                    pack.bytes_in(share.clone())
+                } else {
+                    0
+                },
+            )?;
+            let start = rest.start + side.span(len, rest.len()).start;
+            found.extend(pack.places_of(&packed, share).map(|place| start + place));
+            match side {
+                Side::Left => rest.start += len,
+                Side::Right => {
+                    rest.end -= len;
+                    found[known..].reverse();
+                }
+            }
+        }
+        found.truncate(limit);
+        Ok(found)
+    }
+
     /// Lends each element in turn, which is quicker than [`Self::range`].
     #[inline]
     pub fn visit(&self, range: Range<usize>, mut visit: impl FnMut(&[u8])) {
@@ -232,6 +274,18 @@ impl List {
             short.insert_from(short.count(), pack, share);
         }
         self.0 = Form::Short(short);
+    }
+
+    pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        match &mut self.0 {
+            Form::Short(pack) => evacuation.move_leaf(pack),
+            Form::Long(deque) => {
+                let deque = Arc::make_mut(deque);
+                evacuation.move_leaf(&mut deque.left);
+                deque.middle.evacuate(evacuation);
+                evacuation.move_leaf(&mut deque.right);
+            }
+        }
     }
 
     pub fn estimate_heap_bytes(&self) -> usize {
@@ -365,9 +419,8 @@ impl Leaf for Pack {
         self.start()
     }
 
-    #[inline]
-    fn prefetch(&self) {
-        self.prefetch_start(MAX_LEAF_LOAD);
+    fn moved(&self) -> Self {
+        self.part(0..self.count())
     }
 
     fn heap_bytes(&self) -> usize {

@@ -11,6 +11,7 @@ mod block_tree;
 mod build;
 mod bytes;
 mod cores;
+mod evacuation;
 mod field_map;
 mod hash;
 mod integers;
@@ -20,6 +21,7 @@ mod member;
 mod pack;
 mod pairs;
 mod prefetch;
+mod processor;
 mod radix;
 mod score;
 mod set;
@@ -32,15 +34,16 @@ pub mod tree;
 
 pub use build::{SetBuilder, SortedSetBuilder};
 pub use bytes::append_short;
+pub use evacuation::Evacuation;
 pub use field_map::{Hash, Slot};
 pub use hash::hash_bytes;
 pub use list::{List, Side};
 pub use lookahead::{Lookahead, WINDOW};
-pub use member::Member;
+pub use member::{Candidate, Member};
 pub use prefetch::prefetch;
 pub use score::Score;
 pub use set::Set;
-pub use sorted_set::{Place, SortedSet};
+pub use sorted_set::{Place, Scores, SortedSet};
 pub use stream::{Body, History, Stream, StreamId};
 
 /// A collection that has never had more members than this is one leaf.

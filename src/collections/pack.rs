@@ -221,6 +221,37 @@ impl Pack {
         })
     }
 
+    /// Where in `range` the elements equal `wanted`, counted from its start.
+    #[inline]
+    pub fn places_of(
+        &self,
+        wanted: &Packed<'_>,
+        range: Range<usize>,
+    ) -> impl Iterator<Item = usize> {
+        let (
+            Elements {
+                tags,
+                records,
+                long,
+            },
+            record,
+        ) = (self.elements(range), wanted.record());
+        let (mut long, mut end) = (long.iter(), 0);
+        let is_wanted = move |&(_, &tag): &(usize, &u8)| {
+            end += record_bytes(tag);
+            tag == wanted.tag
+                && match record.last() {
+                    // The last byte tells most apart.
+                    Some(&last) => {
+                        records[end - 1] == last
+                            && are_equal(&records[end - record.len()..end], record)
+                    }
+                    None => tag != LONG || long.next().is_some_and(|it| it.slice == *wanted.bytes),
+                }
+        };
+        tags.iter().enumerate().filter(is_wanted).map(|(at, _)| at)
+    }
+
     /// Replaces the elements in `range`.
     #[inline]
     pub fn splice(&mut self, range: Range<usize>, elements: &[Packed<'_>]) {

@@ -5,12 +5,12 @@ use std::ops::Range;
 
 use super::Member;
 use super::pack::{Pack, Packed, into_leaves};
-use super::tree::{Key, Leaf, MAX_LEAF_LOAD, Tree, partition_point};
+use super::tree::{Key, Leaf, Tree, partition_point};
 
 pub type Pair<'a> = (Member<'a>, Member<'a>);
 
 /// How a tree sorts its names. An order is worked out when needed, and takes no memory.
-pub trait Ordering: Clone + Default {
+pub trait Ordering: Clone + Default + 'static {
     fn order(name: &[u8]) -> u64;
 }
 
@@ -116,9 +116,8 @@ impl<O: Ordering> Leaf for Pairs<O> {
         self.0.start()
     }
 
-    #[inline]
-    fn prefetch(&self) {
-        self.0.prefetch_start(MAX_LEAF_LOAD);
+    fn moved(&self) -> Self {
+        self.0.moved().into()
     }
 
     fn heap_bytes(&self) -> usize {
@@ -141,6 +140,6 @@ impl<O: Ordering> Tree<Pairs<O>> {
     /// To be called after removing a pair for good.
     pub(super) fn tidy_pairs(&mut self) {
         const STEP_LEN: usize = 64;
-        self.tidy(1, STEP_LEN, |leaf| leaf.0.part(0..leaf.0.count()).into());
+        self.tidy(1, STEP_LEN);
     }
 }

@@ -12,7 +12,7 @@ use super::integers::{self, Numbers};
 use super::member::Candidate;
 use super::sorter::Sorter;
 use super::tree::{Leaf, Tree};
-use super::{Lookahead, Member, SMALL_LEN, SetBuilder};
+use super::{Evacuation, Lookahead, Member, SMALL_LEN, SetBuilder};
 
 #[derive(Clone)]
 pub struct Set(pub(super) Form);
@@ -143,20 +143,12 @@ impl Set {
 
     /// Returns whether the member was there.
     pub fn remove(&mut self, member: &[u8]) -> bool {
-        let tree = match &mut self.0 {
-            Form::General(tree) => tree,
+        match &mut self.0 {
             Form::Integers(tree) => {
-                return integers::parse(member).is_some_and(|number| tree.remove(number));
+                integers::parse(member).is_some_and(|number| tree.remove(number))
             }
-        };
-        let key = (hash_order(member), member);
-        let (block, path) = tree.locate(key);
-        let Ok(index) = block.search(key) else {
-            return false;
-        };
-        tree.edit_along(path, -1, |block| block.remove(index..index + 1));
-        tree.tidy_blocks(1);
-        true
+            Form::General(tree) => tree.remove_if_found((hash_order(member), member)),
+        }
     }
 
     /// The member at a position in the set's order, which must be below `len`.
@@ -206,6 +198,13 @@ impl Set {
             Form::General(tree) => tree.scan_hashes(hash_cursor, count),
         };
         (self.range(positions), next)
+    }
+
+    pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        match &mut self.0 {
+            Form::Integers(tree) => tree.evacuate(evacuation),
+            Form::General(tree) => tree.evacuate(evacuation),
+        }
     }
 
     pub fn estimate_heap_bytes(&self) -> usize {

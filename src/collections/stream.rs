@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use triomphe::Arc;
 
-use super::Member;
 use super::pairs::{Ordering, Pairs};
 use super::tree::{Leaf, Tree};
+use super::{Evacuation, Member};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct StreamId {
@@ -235,6 +235,10 @@ impl Stream {
             });
             left -= count;
         }
+    }
+
+    pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        Arc::make_mut(&mut self.0).entries.evacuate(evacuation);
     }
 
     pub fn estimate_heap_bytes(&self) -> usize {

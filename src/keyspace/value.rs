@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use triomphe::Arc;
 
-use crate::collections::{Hash, List, SMALL_LEN, Score, Set, SortedSet, Stream};
+use crate::collections::{Evacuation, Hash, List, SMALL_LEN, Score, Set, SortedSet, Stream};
 
 /// Freeing a value with more members than this, or one of more bytes, takes long.
 const BULKY_MEMBERS: usize = 512;
@@ -291,6 +291,31 @@ impl Value {
             };
             if deadlines.is_empty() {
                 *self = members.clone();
+            }
+        }
+    }
+
+    pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        /// A longer string has pages of its own.
+        const MAX_MOVED_BYTES: usize = 8 << 10;
+        match self {
+            Self::String(bytes) => {
+                if bytes.len() <= MAX_MOVED_BYTES && evacuation.covers(bytes.heap_ptr().cast()) {
+                    *bytes = evacuation.copy_out(
+                        || Arc::<[u8]>::from(&**bytes),
+                        |copy| [copy.heap_ptr().cast()],
+                    );
+                }
+            }
+            Self::Set(set) => set.evacuate(evacuation),
+            Self::SortedSet(set) => set.evacuate(evacuation),
+            Self::Hash(hash) => hash.evacuate(evacuation),
+            Self::List(list) => list.evacuate(evacuation),
+            Self::Stream(stream) => stream.evacuate(evacuation),
+            Self::Expiring(expiring) => {
+                let expiring = Arc::make_mut(expiring);
+                expiring.members.evacuate(evacuation);
+                expiring.deadlines.evacuate(evacuation);
             }
         }
     }

@@ -4,27 +4,13 @@
 #[allow(unsafe_code)]
 pub fn mark_common(ours: &[u64], theirs: &[u64], marks: &mut [u8]) {
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") && !is_portable() {
+    if is_x86_feature_detected!("avx2") && !crate::collections::processor::is_portable() {
         // SAFETY: the processor has AVX2, which is all that the function asks.
         let (our_count, their_count) = unsafe { mark_by_eights(ours, theirs, marks) };
         let marks = &mut marks[our_count / 8..];
         return mark_singly(&ours[our_count..], &theirs[their_count..], marks);
     }
     mark_singly(ours, theirs, marks);
-}
-
-#[cfg(test)]
-thread_local! {
-    /// A test can take the path of other processors.
-    pub static IS_PORTABLE: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
-}
-
-#[cfg(target_arch = "x86_64")]
-fn is_portable() -> bool {
-    #[cfg(test)]
-    return IS_PORTABLE.get();
-    #[cfg(not(test))]
-    false
 }
 
 fn mark_singly(ours: &[u64], theirs: &[u64], marks: &mut [u8]) {

@@ -17,7 +17,7 @@ use super::batch::Batch;
 use super::integers::Numbers;
 use super::tree::Tree;
 use super::{Score, cores};
-pub use output::Ranking;
+pub use output::{Ranking, Unordered};
 use sieve::Sieve;
 pub use source::Source;
 
@@ -77,6 +77,8 @@ pub struct Combination<'a> {
     inputs: Inputs<'a>,
     aggregate: Aggregate,
     has_scores: bool,
+    /// It is a difference of two, and the first has every member of the second.
+    is_nested: bool,
 }
 
 fn drop_repeats(inputs: &mut Inputs<'_>) {
@@ -119,6 +121,24 @@ impl<'a> Combination<'a> {
             inputs,
             aggregate: aggregate.unwrap_or_default(),
             has_scores: aggregate.is_some(),
+            is_nested: false,
+        }
+    }
+
+    /// The members of `whole` that are not in `subset`, which must have no others.
+    pub fn complement(whole: Source<'a>, subset: Source<'a>) -> Self {
+        let inputs = [whole, subset].map(|source| Input {
+            source,
+            weight: 1.0,
+        });
+        let aggregate = matches!(whole, Source::SortedSet(_)).then_some(Aggregate::Sum);
+        Self {
+            is_nested: true,
+            ..Self::new(
+                Operation::Difference,
+                inputs.into_iter().collect(),
+                aggregate,
+            )
         }
     }
 
@@ -167,13 +187,13 @@ impl<'a> Combination<'a> {
     }
 
     /// The size of an intersection, up to `limit`. It asks `afford` before each stage of work,
-    /// and the stages double, so a low limit costs little.
+    /// and no stage more than doubles the work, so a low limit costs little.
     pub fn count<E>(
         &self,
         limit: usize,
         mut afford: impl FnMut(usize) -> Result<(), E>,
     ) -> Result<usize, E> {
-        const FIRST_STAGE_LEN: usize = 32;
+        const MIN_STAGE_LEN: usize = 32;
         let len = self.inputs.first().map_or(0, |first| first.source.size());
         if self.inputs.len() < 2 {
             return Ok(len.min(limit));
@@ -184,7 +204,11 @@ impl<'a> Combination<'a> {
             .map_or(sieve::PART_LEN, |_| numbers::PART_LEN);
         let (mut start, mut count) = (0, 0);
         while start < len && count < limit {
-            let stage_len = limit.max(FIRST_STAGE_LEN).max(start).min(len - start);
+            let missing = limit - count;
+            // At the rate so far, this many would find the rest.
+            let likely = missing.saturating_mul(start) / count.max(1);
+            let stage_len = likely.min(start).max(missing).max(MIN_STAGE_LEN);
+            let stage_len = stage_len.min(len - start);
             afford(self.work().saturating_mul(stage_len) / len)?;
             let counts = cores::map(stage_len.div_ceil(part_len), |part| {
                 let share = cores::share(stage_len, part_len, part);

@@ -32,6 +32,19 @@ impl Ranking {
     }
 }
 
+/// Members in no order, for reading once.
+pub struct Unordered(Vec<Batch>);
+
+impl Unordered {
+    pub fn count(&self) -> usize {
+        self.0.iter().map(Batch::len).sum()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        (self.0.iter()).flat_map(|batch| batch.rows.iter().map(|row| batch.names.of(row)))
+    }
+}
+
 /// One range of a result: the whole of it if it is small, or else leaves in hash order.
 enum Piece {
     Whole(Batch),
@@ -113,6 +126,12 @@ impl<'a> Combination<'a> {
             Some(trees) => Set(Form::Integers(numbers::combine(this.operation, &trees))),
             None => this.to_general_set(),
         })
+    }
+
+    /// The members without the work of packing them, unless [`Self::to_set`] is quicker still.
+    pub fn to_unordered(&self) -> Option<Unordered> {
+        (self.as_numbers().is_none() && self.dominant().is_none())
+            .then(|| Unordered(self.simplified(|this| this.parts(|batch, _| batch))))
     }
 
     fn to_general_set(&self) -> Set {

@@ -23,6 +23,7 @@ pub struct Sieve<'a> {
     first: Input<'a>,
     others: Vec<(Mesh<'a>, f64)>,
     keeps_found: bool,
+    is_nested: bool,
     aggregate: Aggregate,
 }
 
@@ -45,6 +46,7 @@ impl<'a> Sieve<'a> {
                 .map(|other| (mesh(other.source), other.weight))
                 .collect(),
             keeps_found: combination.operation == Operation::Intersection,
+            is_nested: combination.is_nested,
             aggregate: combination.aggregate,
         }
     }
@@ -52,11 +54,19 @@ impl<'a> Sieve<'a> {
     /// What is left of the members at `positions` in the first input, in hash order.
     pub fn sift(&self, positions: Range<usize>) -> Batch {
         let (mut batch, aggregate) = (Batch::with_capacity(positions.len()), self.aggregate);
-        self.first.source.visit(positions, |entry| {
+        let push = |entry: NewEntry<'_>| {
             let value = aggregate.weigh(value_of(entry.score), self.first.weight);
             let score = Some(Score::or_zero(value));
             batch.push(NewEntry { score, ..entry });
-        });
+        };
+        if self.is_nested
+            && let (Some(whole), [(Mesh::Hashed(subset), _)]) =
+                (self.first.source.as_hashed(), &self.others[..])
+        {
+            whole.visit_outside(subset, positions, push);
+            return batch;
+        }
+        self.first.source.visit(positions, push);
         if self.first.source.as_hashed().is_none() {
             batch.sort();
         }

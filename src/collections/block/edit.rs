@@ -12,7 +12,7 @@ use crate::collections::sorter::Staging;
 use crate::collections::tree::Leaf;
 
 impl Block {
-    fn reallocate(&mut self, bytes: usize) {
+    pub(super) fn reallocate(&mut self, bytes: usize) {
         let header = match Arc::get_mut(&mut self.0) {
             Some(storage) => Header {
                 shared: storage.header.shared.take(),
@@ -46,13 +46,6 @@ impl Block {
         let (ending, is_inline) = (self.layout().ending, entry.member.len() <= MAX_INLINE_BYTES);
         let suffix = entry.member.strip_prefix(self.prefix());
         suffix.is_some_and(|suffix| ending == Ending::Any || is_inline && ending.fits(suffix))
-    }
-
-    /// A copy in an allocation that just fits.
-    pub fn moved(&self) -> Self {
-        let mut copy = self.clone();
-        copy.reallocate(self.layout().used_bytes.into());
-        copy
     }
 
     pub fn insert(&mut self, index: usize, entry: &NewEntry<'_>) {

@@ -371,10 +371,10 @@ impl Leaf for Block {
         self.0.heap_ptr().cast()
     }
 
-    #[inline]
-    fn prefetch(&self) {
-        // A length that depends on the block would be a branch to mispredict.
-        prefetch(self.address(), MAX_LEAF_LOAD);
+    fn moved(&self) -> Self {
+        let mut copy = self.clone();
+        copy.reallocate(self.layout().used_bytes.into());
+        copy
     }
 
     fn heap_bytes(&self) -> usize {

@@ -4,7 +4,7 @@ pub type Word = [u8; 8];
 pub const WORD_BITS: usize = 64;
 
 /// The place of the set bit that has `rank` others below it.
-#[inline]
+#[inline(always)]
 fn select_in(mut word: u64, mut rank: u32) -> usize {
     let mut place = 0;
     for half in [32, 16, 8, 4, 2, 1] {
@@ -18,16 +18,33 @@ fn select_in(mut word: u64, mut rank: u32) -> usize {
 
 /// The place of the bit of this `value` that has `rank` others like it before it.
 #[inline]
-pub fn select(words: &[Word], value: bool, mut rank: usize) -> Option<usize> {
-    words.iter().enumerate().find_map(|(at, word)| {
+#[allow(unsafe_code)]
+pub fn select(words: &[Word], value: bool, rank: usize) -> Option<usize> {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("popcnt") && !crate::collections::processor::is_portable() {
+        // SAFETY: the processor counts bits, which is all that the function asks.
+        return unsafe { select_with_popcnt(words, value, rank) };
+    }
+    select_anywhere(words, value, rank)
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "popcnt")]
+fn select_with_popcnt(words: &[Word], value: bool, rank: usize) -> Option<usize> {
+    select_anywhere(words, value, rank)
+}
+
+#[inline(always)]
+fn select_anywhere(words: &[Word], value: bool, mut rank: usize) -> Option<usize> {
+    for (at, word) in words.iter().enumerate() {
         let word = u64::from_le_bytes(*word) ^ if value { 0 } else { u64::MAX };
         let count = word.count_ones() as usize;
         if rank < count {
             return Some(at * WORD_BITS + select_in(word, rank as u32));
         }
         rank -= count;
-        None
-    })
+    }
+    None
 }
 
 /// How many bits in a row are set from `start` on.

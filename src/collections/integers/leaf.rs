@@ -15,7 +15,6 @@ use triomphe::{Arc, HeaderSlice};
 use super::WHOLE_LEN;
 use super::bits::{self, WORD_BITS, Word};
 use crate::collections::block::{FILL, OVERHEAD_BYTES, allocate_zeroed, capacity_for};
-use crate::collections::prefetch;
 use crate::collections::sorter::Staging;
 use crate::collections::tree::{Key, Leaf, MAX_LEAF_LOAD, partition_point};
 
@@ -193,11 +192,6 @@ impl Numbers {
             *self = self.moved();
         }
     }
-
-    /// A copy in an allocation that just fits.
-    pub fn moved(&self) -> Self {
-        Self::pack(&self.to_vec())
-    }
 }
 
 impl Leaf for Numbers {
@@ -258,9 +252,8 @@ impl Leaf for Numbers {
         self.0.heap_ptr().cast()
     }
 
-    #[inline]
-    fn prefetch(&self) {
-        prefetch(self.address(), MAX_LEAF_LOAD);
+    fn moved(&self) -> Self {
+        Self::pack(&self.to_vec())
     }
 
     fn heap_bytes(&self) -> usize {

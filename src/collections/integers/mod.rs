@@ -110,7 +110,7 @@ impl Tree<Numbers> {
             return false;
         };
         self.edit_along(path, -1, |leaf| leaf.remove(index));
-        self.tidy(1, STEP_LEN, Numbers::moved);
+        self.tidy(1, STEP_LEN);
         true
     }
 

@@ -4,6 +4,7 @@
 
 mod derive;
 mod edit;
+mod scores;
 mod trim;
 
 use std::ops::Range;
@@ -15,9 +16,10 @@ use super::hash::hash_order;
 use super::lookahead::Sequel;
 use super::member::Candidate;
 use super::tree::{Key, Leaf, Path, Tree, partition_point};
-use super::{Direction, Lookahead, Member, Score, SortedSetBuilder};
+use super::{Direction, Evacuation, Lookahead, Member, Score, SortedSetBuilder};
 use derive::index_of;
 pub(super) use derive::indexed;
+pub use scores::Scores;
 
 /// Members in score order.
 type Order = Tree<Block>;
@@ -295,16 +297,30 @@ impl SortedSet {
     }
 
     #[inline]
-    pub fn range(
+    fn leaves(
         &self,
         ranks: Range<usize>,
-    ) -> impl DoubleEndedIterator<Item = (Member<'_>, Score)> {
+    ) -> impl DoubleEndedIterator<Item = (&Block, Range<usize>)> {
         let (small, large) = match &self.0 {
             Form::Small(block) => (Some((block, ranks)), None),
             Form::Large(large) => (None, Some(large.order.leaves(ranks))),
         };
-        let leaves = small.into_iter().chain(large.into_iter().flatten());
-        leaves.flat_map(|(block, range)| block.entries(range).map(scored))
+        small.into_iter().chain(large.into_iter().flatten())
+    }
+
+    #[inline]
+    pub fn range(
+        &self,
+        ranks: Range<usize>,
+    ) -> impl DoubleEndedIterator<Item = (Member<'_>, Score)> {
+        (self.leaves(ranks)).flat_map(|(block, range)| block.entries(range).map(scored))
+    }
+
+    /// The scores at `ranks`, without the work of reading their members.
+    #[inline]
+    pub fn scores(&self, ranks: Range<usize>) -> impl Iterator<Item = Score> {
+        self.leaves(ranks)
+            .flat_map(|(block, range)| range.map(|index| Score::from_order(block.order(index))))
     }
 
     /// Lends each member at `ranks` in turn, which is quicker than [`Self::range`].
@@ -357,6 +373,17 @@ impl SortedSet {
             .flatten()
             .map(|entry| (entry.member, entry.score.unwrap_or_default()));
         (small.into_iter().flatten().chain(large), next)
+    }
+
+    pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        match &mut self.0 {
+            Form::Small(block) => evacuation.move_leaf(block),
+            Form::Large(large) => {
+                let large = Arc::make_mut(large);
+                large.order.evacuate(evacuation);
+                large.index.evacuate(evacuation);
+            }
+        }
     }
 
     pub fn estimate_heap_bytes(&self) -> usize {

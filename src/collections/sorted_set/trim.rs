@@ -41,7 +41,7 @@ impl SortedSet {
         match &self.0 {
             _ if ranks.len() == self.len() => self.clone(),
             Form::Large(large) if ranks.len() > SMALL_LEN => {
-                let order = Tree::from_pieces(copy_leaves(&large.order, ranks));
+                let order = Tree::from_pieces(leaves_at(&large.order, ranks.clone(), ranks.len()));
                 let index = index_of(&order);
                 Self::large(order, index)
             }
@@ -50,15 +50,15 @@ impl SortedSet {
     }
 }
 
-/// Copies, since leaves that outlive most of their neighbours would keep all their pages in use.
-fn copy_leaves(tree: &Tree<Block>, ranks: Range<usize>) -> Vec<Block> {
+/// The leaves at `ranks`. If most of their neighbours are to go, they would keep all their pages
+/// in use, and so are copied.
+fn leaves_at(tree: &Tree<Block>, ranks: Range<usize>, kept_len: usize) -> Vec<Block> {
     let mut leaves = Vec::new();
     tree.for_each_leaf(ranks, Direction::Rising, |leaf, range| {
-        let is_whole = range.len() == leaf.len();
-        leaves.push(if is_whole {
-            leaf.moved()
-        } else {
-            leaf.part(range)
+        leaves.push(match range.len() == leaf.len() {
+            true if kept_len > tree.len() / 2 => leaf.clone(),
+            true => leaf.moved(),
+            false => leaf.part(range),
         });
     });
     leaves
@@ -94,7 +94,8 @@ impl Large {
 
     fn without(&self, ranks: Range<usize>) -> Self {
         let len = self.order.len();
-        let kept = [0..ranks.start, ranks.end..len].map(|ranks| copy_leaves(&self.order, ranks));
+        let kept = [0..ranks.start, ranks.end..len]
+            .map(|kept| leaves_at(&self.order, kept, len - ranks.len()));
         let order = Tree::from_pieces(kept.into_iter().flatten());
         let index = if order.len() < len / PASSED_PER_INDEXING {
             index_of(&order)

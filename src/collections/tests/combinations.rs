@@ -1,7 +1,7 @@
 //! Set algebra against its definition, for every mix of forms and sizes.
 
 use super::*;
-use crate::collections::algebra::{Aggregate, Combination, Input, Operation, Source, matching};
+use crate::collections::algebra::{Aggregate, Combination, Input, Operation, Source};
 
 const OPERATIONS: [Operation; 3] = [
     Operation::Union,
@@ -232,7 +232,7 @@ fn integers_combine_alike_with_and_without_vector_instructions() {
             &models[a] - &models[b],
         ];
         for is_portable in [true, false] {
-            matching::IS_PORTABLE.set(is_portable);
+            processor::IS_PORTABLE.set(is_portable);
             for (operation, expected) in OPERATIONS.into_iter().zip(&expected) {
                 let input = |at| Input {
                     source: Source::Set(&sets[at]),
@@ -284,4 +284,25 @@ fn repeated_keys_and_low_limits_ask_for_little_work() {
         combine(Operation::Intersection, [&a, &b]),
         (_, Ok(10), 1..200)
     ));
+}
+
+#[test]
+fn complement_is_the_difference_even_where_hashes_collide() {
+    let mut rng = Rng::with_seed(21);
+    for (dropped_bits, len) in [(0, 100), (0, 9000), (20, 3000), (28, 3000)] {
+        // It holds on this thread only, so those sets must be of one part.
+        hash::DROPPED_BITS.set(dropped_bits);
+        for (is_sorted, percent) in [(true, 30), (true, 99), (false, 60), (false, 100)] {
+            let whole = Operand::new(&mut rng, digest, len, 10 * len, is_sorted);
+            let (subset, rest): (Model, Model) =
+                (whole.model.clone().into_iter()).partition(|_| rng.u8(..100) < percent);
+            let subset = sorted_set_of(&subset);
+            let complement = Combination::complement(whole.source(), Source::SortedSet(&subset));
+            if is_sorted {
+                assert_matches(&complement.to_sorted_set(), &rest);
+            } else {
+                assert_set_matches(&complement.to_set(), &rest.into_keys().collect());
+            }
+        }
+    }
 }

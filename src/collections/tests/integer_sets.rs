@@ -45,7 +45,14 @@ fn integers_follow_the_model_in_rising_order_and_old_versions_do_not_change() {
 }
 
 #[test]
-fn ids_that_come_and_go_in_order_are_found_at_any_spacing() {
+fn ids_that_come_and_go_in_order_are_found_at_any_spacing_on_any_processor() {
+    for is_portable in [false, true] {
+        processor::IS_PORTABLE.set(is_portable);
+        come_and_go_in_order();
+    }
+}
+
+fn come_and_go_in_order() {
     for (start, step) in [
         (0, 1),
         (9, -1),

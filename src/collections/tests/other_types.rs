@@ -66,6 +66,14 @@ fn list_matches_a_vector_as_it_grows_and_shrinks() {
                 assert_eq!(elements_of(&version.0), version.1);
                 let from_right = || list.iter_from(Side::Right).zip(model.iter().rev());
                 assert!(from_right().all(|((at, ours), it)| *ours == **it && model[at] == *it));
+                for wanted in model.iter().step_by(model.len() / 8 + 1) {
+                    let side = rng.choice([Side::Left, Side::Right]).unwrap();
+                    let [max_len, limit] = [model.len() * 2, 4].map(|most| rng.usize(1..=most));
+                    let seen = list.iter_from(side).take(max_len);
+                    let equal = seen.filter(|(_, it)| **it == **wanted).map(|(at, _)| at);
+                    let found = list.find(wanted, (side, max_len), limit, |_, _| Ok::<_, ()>(()));
+                    assert_eq!(found, Ok(equal.take(limit).collect()));
+                }
                 if step % 7000 == 0 {
                     list = model.iter().map(Vec::as_slice).collect();
                 }

@@ -133,6 +133,12 @@ impl<L: Leaf> Branch<L> {
         Self::unshared(this)
     }
 
+    /// Where its allocations start.
+    pub fn addresses(this: &Arc<Self>) -> impl Iterator<Item = *const u8> + use<L> {
+        let ties = this.ties.as_deref().map(|ties| ties.as_ptr().cast());
+        ties.into_iter().chain([this.heap_ptr().cast()])
+    }
+
     /// Atomic changes to the counts would each wait for their own cache miss.
     fn prefetch_reference_counts(&self) {
         for child in &self.children {

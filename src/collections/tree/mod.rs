@@ -23,7 +23,7 @@ pub const MAX_LEAF_LOAD: usize = 1024;
 /// A level of up to this many branches is likely to be cached.
 const CACHED_BRANCHES: usize = 128;
 
-pub trait Leaf: Clone + Default {
+pub trait Leaf: Clone + Default + 'static {
     /// A tree of one leaf stays so up to this many entries, whatever their load.
     const ROOT_LEN: usize;
 
@@ -38,8 +38,15 @@ pub trait Leaf: Clone + Default {
     fn append(&mut self, next: Self);
     /// Where its allocation starts, with the reference count.
     fn address(&self) -> *const u8;
-    fn prefetch(&self);
+    /// A copy in an allocation that just fits.
+    fn moved(&self) -> Self;
     fn heap_bytes(&self) -> usize;
+
+    #[inline]
+    fn prefetch(&self) {
+        // A length that depends on the leaf would be a branch to mispredict.
+        prefetch(self.address(), MAX_LEAF_LOAD);
+    }
 
     #[inline]
     fn is_empty(&self) -> bool {

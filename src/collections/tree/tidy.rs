@@ -1,12 +1,15 @@
-//! Keeps a shrinking tree compact, a few leaves at a time.
+//! Moves a tree in memory: out of a zone, or while it shrinks, a few leaves at a time.
 //!
 //! Removals leave a survivor on nearly every page of the allocator, which then can give none back.
 //! So while a tree shrinks, a sweep goes round it that joins thin nodes and moves the rest. The
 //! allocator fills one page before the next, and so the others drain.
 
+use triomphe::Arc;
+
 use super::branch::{Branch, FAN_OUT};
 use super::edit::merge_children;
 use super::{Leaf, MAX_LEAF_LOAD, Node, Tree};
+use crate::collections::Evacuation;
 
 /// A smaller tree holds few pages, and one step would move much of it.
 const MIN_LEN: usize = 4096;
@@ -19,10 +22,14 @@ pub struct Sweep {
 }
 
 impl<L: Leaf> Tree<L> {
+    pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        self.root.evacuate(evacuation);
+    }
+
     /// To be called after removing entries. Each `step_len` by which the tree has shrunk moves the
     /// leaves of one branch, so a tree that gains as many as it loses pays nothing.
     #[inline]
-    pub fn tidy(&mut self, removed: usize, step_len: usize, moved: fn(&L) -> L) {
+    pub fn tidy(&mut self, removed: usize, step_len: usize) {
         let len = self.len();
         while let Node::Branch(root) = &mut self.root
             && len >= MIN_LEN
@@ -34,7 +41,7 @@ impl<L: Leaf> Tree<L> {
             }
             root.sweep.high_water -= step_len;
             let rank = Some(root.sweep.next_rank).filter(|&rank| rank < len);
-            let next_rank = self.root.refresh(rank.unwrap_or(0), moved);
+            let next_rank = self.root.refresh(rank.unwrap_or(0));
             if let Node::Branch(root) = &mut self.root {
                 Branch::unshared(root).sweep.next_rank = next_rank;
             }
@@ -43,12 +50,24 @@ impl<L: Leaf> Tree<L> {
 }
 
 impl<L: Leaf> Node<L> {
+    fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        match self {
+            Self::Leaf(leaf) => evacuation.move_leaf(leaf),
+            // Nearly every branch has a leaf in the zone, and so must be copied.
+            Self::Branch(branch) => {
+                *branch = evacuation.copy_out(|| Arc::new((**branch).clone()), Branch::addresses);
+                let branch = Branch::unshared(branch);
+                (0..branch.width()).for_each(|child| branch.child_mut(child).evacuate(evacuation));
+            }
+        }
+    }
+
     /// Moves the lowest branch over `rank`, its leaves and the way to it. Returns the rank after.
-    fn refresh(&mut self, rank: usize, moved: fn(&L) -> L) -> usize {
+    fn refresh(&mut self, rank: usize) -> usize {
         let branch = match self {
             Self::Branch(branch) => branch,
             Self::Leaf(leaf) => {
-                *leaf = moved(leaf);
+                *leaf = leaf.moved();
                 return leaf.len();
             }
         };
@@ -56,7 +75,7 @@ impl<L: Leaf> Node<L> {
         if let Self::Branch(_) = branch.children()[0] {
             let mut within = rank;
             let child = branch.child_at(&mut within);
-            let end = rank - within + branch.child_mut(child).refresh(within, moved);
+            let end = rank - within + branch.child_mut(child).refresh(within);
             if !join_if_thin(branch, child.saturating_sub(1)) {
                 join_if_thin(branch, child);
             }
@@ -66,7 +85,7 @@ impl<L: Leaf> Node<L> {
         let mut child = 0;
         while child < branch.width() {
             if !join_if_thin(branch, child) {
-                branch.child_mut(child).refresh(0, moved);
+                branch.child_mut(child).refresh(0);
             }
             child += 1;
         }

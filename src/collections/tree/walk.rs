@@ -16,8 +16,18 @@ impl<L: Leaf> Tree<L> {
         mut visit: impl FnMut(&'a L, Range<usize>),
     ) {
         if !ranks.is_empty() {
-            self.root.for_each_leaf(ranks, direction, &mut visit);
+            (self.root).for_each_leaf::<true>(ranks, direction, &mut visit);
         }
+    }
+
+    /// The same leaves, none of which it loads.
+    pub fn list_leaves(&self, ranks: Range<usize>) -> Vec<(&L, Range<usize>)> {
+        let mut leaves = Vec::new();
+        if !ranks.is_empty() {
+            let mut add = |leaf, range| leaves.push((leaf, range));
+            (self.root).for_each_leaf::<false>(ranks, Direction::Rising, &mut add);
+        }
+        leaves
     }
 
     /// The leaves where `count` rising keys are or would go, each with its run of those keys.
@@ -64,7 +74,7 @@ impl<L: Leaf> Tree<L> {
 }
 
 impl<L: Leaf> Node<L> {
-    fn for_each_leaf<'a>(
+    fn for_each_leaf<'a, const LOADS_AHEAD: bool>(
         &'a self,
         ranks: Range<usize>,
         direction: Direction,
@@ -78,7 +88,7 @@ impl<L: Leaf> Node<L> {
         let span = branch.child_at(&mut start)..branch.child_at(&mut last) + 1;
         let mut children = span.clone();
         while let Some(child) = direction.next(&mut children) {
-            if let Some(next) = direction.next(&mut children.clone()) {
+            if LOADS_AHEAD && let Some(next) = direction.next(&mut children.clone()) {
                 branch.children()[next].prefetch();
             }
             let start = if child == span.start { start } else { 0 };
@@ -88,7 +98,7 @@ impl<L: Leaf> Node<L> {
                 branch.count(child)
             };
             if start < end {
-                branch.children()[child].for_each_leaf(start..end, direction, visit);
+                branch.children()[child].for_each_leaf::<LOADS_AHEAD>(start..end, direction, visit);
             }
         }
     }
