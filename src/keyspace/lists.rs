@@ -153,11 +153,8 @@ pub(super) fn replay(editor: &mut Editor<'_>, code: u8, input: &mut Decoder<'_>)
         }
         LIST_REMOVE => {
             let (side, count, element) = (input.side()?, input.below(len + 1)?, input.bytes()?);
-            let matches = editor
-                .list()?
-                .iter_from(side)
-                .filter(|(_, it)| **it == *element);
-            let found = matches.map(|(index, _)| index).take(count).collect();
+            let is_free = |_, _| Decoded::Ok(());
+            let found = editor.list()?.find(element, (side, len), count, is_free)?;
             editor.remove_found(element, side, found);
         }
         _ => return Err(MalformedEffect),

@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::budget::cost;
 use super::parse::{Word, at_least, int, signed_count};
 use super::{Call, Error, Outcome};
-use crate::collections::{List, Member, Side};
+use crate::collections::{List, Side};
 use crate::keyspace::{Kind, Reader, View};
 
 /// This many short elements are compared, or dropped from an end, in a unit of work.
@@ -101,30 +101,18 @@ pub fn ltrim(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     Ok(())
 }
 
-/// The indexes of the first `limit` of `elements` that equal `wanted`. It pays as it goes, since
-/// most searches end early.
-fn search<'e>(
+/// [`List::find`], on the call's budget.
+fn search(
     call: &mut Call<'_>,
-    elements: impl Iterator<Item = (usize, Member<'e>)>,
+    list: &List,
     wanted: &[u8],
+    among: (Side, usize),
     limit: usize,
 ) -> Result<Vec<usize>, Error> {
-    let mut found = Vec::new();
-    for (seen, (index, element)) in elements.enumerate() {
-        if seen.is_multiple_of(ELEMENTS_PER_UNIT) {
-            call.afford(1, cost::READ)?;
-        }
-        if element.len() == wanted.len() {
-            call.afford_bytes(wanted.len())?;
-        }
-        if *element == *wanted {
-            found.push(index);
-            if found.len() == limit {
-                break;
-            }
-        }
-    }
-    Ok(found)
+    list.find(wanted, among, limit, |elements, bytes| {
+        call.afford(elements.div_ceil(ELEMENTS_PER_UNIT), cost::READ)?;
+        call.afford_bytes(bytes)
+    })
 }
 
 /// Zero stands for no limit.
@@ -146,7 +134,7 @@ pub fn linsert(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     view.edit(Kind::List, call.key(), |editor| {
         let list = editor.list()?;
         let len = list.len();
-        match search(call, list.iter_from(Side::Left), pivot, 1)?[..] {
+        match search(call, list, pivot, (Side::Left, len), 1)?[..] {
             [index] => {
                 editor.insert_beside(index, pivot, side, element);
                 call.reply.count(len + 1);
@@ -161,7 +149,7 @@ pub fn lrem(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     let (count, element) = (signed_count(call.args.at(2))?, call.args.at(3));
     let (side, limit) = (side_for(count), or_all(count.unsigned_abs() as usize));
     view.edit(Kind::List, call.key(), |editor| {
-        let found = search(call, editor.list()?.iter_from(side), element, limit)?;
+        let found = search(call, editor.list()?, element, (side, usize::MAX), limit)?;
         call.afford(found.len(), cost::CHANGE)?;
         call.reply.count(found.len());
         editor.remove_found(element, side, found);
@@ -191,8 +179,8 @@ pub fn lpos(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     let limit = count.map_or(1, or_all).saturating_add(skipped);
     let found = match reader.list_at(call.key())? {
         Some(list) => {
-            let elements = list.iter_from(side_for(rank)).take(or_all(max_len));
-            search(call, elements, call.args.at(2), limit)?
+            let among = (side_for(rank), or_all(max_len));
+            search(call, list, call.args.at(2), among, limit)?
         }
         None => Vec::new(),
     };
