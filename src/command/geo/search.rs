@@ -2,7 +2,7 @@
 
 use super::grid;
 use super::places::locate;
-use super::sphere::{Outline, Point, Shape};
+use super::sphere::{Area, Outline, Point, Shape};
 use super::text::{parse_point, parse_unit, reply_distance, reply_point};
 use crate::collections::{Member, Score, SortedSet};
 use crate::command::{Call, Error, Options, Outcome, cost, int};
@@ -204,41 +204,53 @@ impl<'a> Query<'a> {
             return Ok(Vec::new());
         };
         let rank = |score: u64| set.count_below(Score::or_zero(score as f64));
-        let candidates = grid::cover(center, shape)
-            .into_iter()
-            .map(|scores| rank(scores.start)..rank(scores.end))
-            .filter(|ranks| !ranks.is_empty())
-            .flat_map(|ranks| set.range(ranks));
-        let mut found = Vec::new();
-        for (member, score) in candidates {
-            call.afford(1, cost::PICK + member.len() / cost::BYTES_PER_UNIT)?;
-            if let Some(distance) = shape.meters_within(center, grid::point_of(score.get())) {
-                found.push(Found {
-                    member,
-                    score,
-                    distance,
-                });
-                if self.takes_any && Some(found.len()) == self.count {
-                    break;
+        let cells = grid::cover(center, shape).into_iter();
+        let (area, count) = (Area::new(center, shape), self.count.unwrap_or(usize::MAX));
+        // A distance, how many were found before, and a rank.
+        let mut found: Vec<(f64, usize, usize)> = Vec::new();
+        'cells: for ranks in cells.map(|scores| rank(scores.start)..rank(scores.end)) {
+            for (score, rank) in set.scores(ranks.clone()).zip(ranks) {
+                call.afford(1, cost::READ)?;
+                if let Some(distance) = area.meters_to(grid::point_of(score.get())) {
+                    call.afford(1, cost::PICK)?;
+                    found.push((distance, found.len(), rank));
+                    if self.takes_any && found.len() == count {
+                        break 'cells;
+                    }
                 }
             }
         }
         let wants_nearest = self.count.is_some() && !self.takes_any;
-        match self.order.or(wants_nearest.then_some(Order::NearestFirst)) {
-            Some(Order::NearestFirst) => found.sort_by(|a, b| a.distance.total_cmp(&b.distance)),
-            Some(Order::FarthestFirst) => found.sort_by(|a, b| b.distance.total_cmp(&a.distance)),
-            None => {}
+        if let Some(order) = self.order.or(wants_nearest.then_some(Order::NearestFirst)) {
+            let compare = |a: &(f64, usize, usize), b: &(f64, usize, usize)| {
+                let by_distance = match order {
+                    Order::NearestFirst => a.0.total_cmp(&b.0),
+                    Order::FarthestFirst => b.0.total_cmp(&a.0),
+                };
+                by_distance.then(a.1.cmp(&b.1))
+            };
+            if count < found.len() {
+                found.select_nth_unstable_by(count, compare);
+                found.truncate(count + 1);
+            }
+            found.sort_unstable_by(compare);
         }
-        let count = self.count.unwrap_or(usize::MAX);
-        let splits_tie = count < found.len() && found[count - 1].distance == found[count].distance;
+        let splits_tie = count < found.len() && found[count - 1].0 == found[count].0;
         if call.is_replayed && splits_tie {
             return Err(Error::Invalid(
                 "COUNT has no certain result among places at the same distance",
             ));
         }
-        found.truncate(count);
-        (found.iter_mut()).for_each(|place| place.distance /= shape.unit_meters);
-        Ok(found)
+        let places = found.into_iter().take(count).map(|(meters, _, rank)| {
+            let (member, score) = set.at(rank);
+            call.afford_bytes(member.len())?;
+            Ok(Found {
+                member,
+                score,
+                distance: meters / shape.unit_meters,
+            })
+        });
+        places.collect()
     }
 
     fn reply(&self, found: &[Found<'_>], call: &mut Call<'_>) -> Outcome {

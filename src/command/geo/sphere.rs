@@ -78,13 +78,46 @@ impl Shape {
             center.latitude - rise..center.latitude + rise,
         )
     }
+}
+
+/// A shape in its place.
+pub struct Area {
+    center: Point,
+    shape: Shape,
+    /// No point within it differs from the center by more degrees of longitude, or of latitude.
+    max_degrees: (f64, f64),
+}
+
+impl Area {
+    pub fn new(center: Point, shape: Shape) -> Self {
+        let (longitudes, latitudes) = shape.bounds(center);
+        // Over a great span, or around the back of the Earth, longitudes tell nothing.
+        let is_plain = latitudes.start.abs().max(latitudes.end.abs()) < 85.0
+            && longitudes.start.abs().max(longitudes.end.abs()) < 179.0
+            && longitudes.end - longitudes.start < 10.0;
+        let with_margin = |span: Range<f64>| (span.end - span.start) / 2.0 * 1.01 + 1e-5;
+        let across = if is_plain {
+            with_margin(longitudes)
+        } else {
+            f64::INFINITY
+        };
+        Self {
+            center,
+            shape,
+            max_degrees: (across, with_margin(latitudes)),
+        }
+    }
 
     /// The meters from the center to a point, if that is within the shape.
-    pub fn meters_within(self, center: Point, point: Point) -> Option<f64> {
-        let (across, along) = self.half_meters();
-        match self.outline {
-            // No way is shorter than that to the latitude. The margin is for rounding.
-            Outline::Circle { .. } if center.meters_north_or_south(point) > along + 1.0 => None,
+    #[inline]
+    pub fn meters_to(&self, point: Point) -> Option<f64> {
+        let (center, (across, along)) = (self.center, self.shape.half_meters());
+        if (point.longitude - center.longitude).abs() > self.max_degrees.0
+            || (point.latitude - center.latitude).abs() > self.max_degrees.1
+        {
+            return None;
+        }
+        match self.shape.outline {
             Outline::Circle { .. } => Some(center.meters_to(point)).filter(|&far| far <= along),
             Outline::Box { .. } => {
                 let abreast = Point {
