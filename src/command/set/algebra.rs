@@ -1,11 +1,11 @@
 //! Unions, intersections and differences of plain sets.
 
-use super::members::reply_set;
+use super::members::{in_order_if_few_integers, reply_set};
 use crate::collections::algebra::{Operation, Source};
 use crate::command::common::algebra::{Request, parse_limit};
 use crate::command::common::members::store;
 use crate::command::parse::parse_numkeys;
-use crate::command::{Call, Error, Outcome};
+use crate::command::{Call, Error, Outcome, cost};
 use crate::keyspace::{Reader, Value, View};
 use crate::resp::Args;
 
@@ -23,8 +23,17 @@ fn parse<'a>(
 
 pub fn scombine(reader: Reader<'_>, call: &mut Call<'_>, operation: Operation) -> Outcome {
     let request = parse(reader, call.args.tail(1), operation)?;
-    let result = request.afford(call)?.to_set();
-    reply_set(call, &result)
+    let combination = request.afford(call)?;
+    let Some(members) = combination.to_unordered() else {
+        return reply_set(call, &combination.to_set());
+    };
+    if let Some(sorted) = in_order_if_few_integers(members.count(), || members.iter()) {
+        return reply_set(call, &sorted);
+    }
+    call.afford(members.count(), cost::READ)?;
+    call.reply.set(members.count());
+    members.iter().for_each(|member| call.reply.bulk(member));
+    Ok(())
 }
 
 pub fn sstore(view: &mut View<'_>, call: &mut Call<'_>, operation: Operation) -> Outcome {

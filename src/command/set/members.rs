@@ -1,6 +1,6 @@
 //! Plain sets, a member at a time.
 
-use crate::collections::Set;
+use crate::collections::{Candidate, Set};
 use crate::command::budget::cost;
 use crate::command::common::members::remove_members;
 use crate::command::{Call, Outcome};
@@ -10,17 +10,23 @@ use crate::resp::parse_int;
 /// Up to this size, Redis keeps a set of integers in their order.
 pub const INTSET_LEN: usize = 512;
 
-/// Replies with a set. Small sets of integers come in rising order, as clients of Redis see them.
+/// Small sets of integers come in rising order, as clients of Redis see them.
+pub(super) fn in_order_if_few_integers<'m, I: Iterator<Item: Candidate<'m>>>(
+    count: usize,
+    members: impl Fn() -> I,
+) -> Option<Set> {
+    (count <= INTSET_LEN && members().all(|member| parse_int(member.as_ref()).is_some()))
+        .then(|| Set::from_distinct(members()))?
+}
+
 pub(super) fn reply_set(call: &mut Call<'_>, set: &Set) -> Outcome {
     call.afford(set.len(), cost::READ)?;
     call.reply.set(set.len());
     // A set keeps the general form after its other members have gone.
-    let is_unsorted = set.len() <= INTSET_LEN
-        && set.integers().is_none()
-        && set.iter().all(|member| parse_int(&member).is_some());
-    let sorted = is_unsorted
-        .then(|| Set::from_distinct(set.iter()))
-        .flatten();
+    let sorted = match set.integers() {
+        Some(_) => None,
+        None => in_order_if_few_integers(set.len(), || set.iter()),
+    };
     sorted
         .as_ref()
         .unwrap_or(set)
