@@ -4,7 +4,7 @@ use super::effect::Effect;
 use super::key::Name;
 use super::{Entry, Key, UnixMs, Value, View, WrongType};
 use crate::collections::SortedSet;
-use crate::collections::algebra::{Aggregate, Combination, Input, Operation, Source};
+use crate::collections::algebra::{Combination, Source};
 
 /// Once one member in this many has expired, it is quicker to build the set anew from the rest.
 const REBUILD_ONE_IN: usize = 4;
@@ -45,25 +45,15 @@ fn is_worth_rebuilding(value: &Value, expired: usize) -> bool {
 fn rebuilt(value: &Value, expired: usize) -> Option<Value> {
     let deadlines = value.deadlines()?;
     let later = || deadlines.range(expired..deadlines.len());
-    let lasting = |members, aggregate| {
-        let inputs = [members, Source::SortedSet(deadlines)].map(|source| Input {
-            source,
-            weight: 1.0,
-        });
-        Combination::new(
-            Operation::Difference,
-            inputs.into_iter().collect(),
-            aggregate,
-        )
-    };
+    let lasting = |members| Combination::complement(members, Source::SortedSet(deadlines));
     let members = if let Ok(set) = value.as_sorted_set() {
-        let mut rest = lasting(Source::SortedSet(set), Some(Aggregate::Sum)).to_sorted_set();
+        let mut rest = lasting(Source::SortedSet(set)).to_sorted_set();
         later().for_each(|(member, _)| {
             _ = rest.insert(&member, set.score(&member).unwrap_or_default())
         });
         Value::SortedSet(rest)
     } else {
-        let mut rest = lasting(Source::Set(value.as_set().ok()?), None).to_set();
+        let mut rest = lasting(Source::Set(value.as_set().ok()?)).to_set();
         later().for_each(|(member, _)| _ = rest.insert(&member));
         Value::Set(rest)
     };

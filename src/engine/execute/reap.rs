@@ -10,7 +10,8 @@ use crate::engine::{Engine, Role};
 use crate::keyspace::{Key, Reaped, UnixMs};
 use crate::resp::Args;
 
-const SLICE_MEMBERS: usize = 512;
+/// While a set has readers, each member that goes copies its way down four trees, at some 20 µs.
+const SLICE_MEMBERS: usize = 64;
 
 /// Reaps the keys, for no client, but no more members than a job could.
 pub fn reap_keys<'k>(
