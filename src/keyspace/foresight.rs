@@ -4,6 +4,7 @@ use arrayvec::ArrayVec;
 
 use super::effect::Decoder;
 use super::effect::code::{ADD, ADD_SCORED, KEY, RESCORE};
+use super::rescoring::Rescoring;
 use super::{Key, Lookup};
 use crate::collections::{Lookahead, Score, WINDOW};
 
@@ -25,7 +26,7 @@ fn next_change<'a>(input: &mut Decoder<'a>) -> Option<Change<'a>> {
 
 /// Starts loading what the additions at the head of `effects` will read. Returns how many bytes of
 /// effects that covers.
-pub fn foresee(store: &dyn Lookup, effects: &[u8]) -> usize {
+pub fn foresee(store: &dyn Lookup, rescoring: &Rescoring, effects: &[u8]) -> usize {
     let (mut input, mut changes, mut covered) = (Decoder(effects), ArrayVec::<_, WINDOW>::new(), 0);
     while !changes.is_full()
         && let Some(change) = next_change(&mut input)
@@ -38,6 +39,10 @@ pub fn foresee(store: &dyn Lookup, effects: &[u8]) -> usize {
     }
     let (mut ahead, mut latest) = (Lookahead::default(), None);
     for (key, member, score) in changes {
+        if let Some(scores) = rescoring.scores(key) {
+            scores.expect_member(&mut ahead, member);
+            continue;
+        }
         let known = latest.filter(|&(other, _)| other == key);
         let (_, entry) = *latest.insert(known.unwrap_or_else(|| (key, store.get(key))));
         let Some(value) = entry.map(|entry| &entry.value) else {

@@ -15,6 +15,7 @@ mod listing;
 mod lists;
 mod partition;
 mod replay;
+mod rescoring;
 mod slot;
 mod store;
 mod streams;

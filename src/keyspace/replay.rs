@@ -2,58 +2,89 @@
 
 use super::effect::code::*;
 use super::effect::{Decoded, Decoder, MAX_MEMBER_DEADLINE};
-use super::{Editor, Journal, Key, Kind, MalformedEffect, Store, UnixMs, Value, View};
+use super::foresight::foresee;
+use super::rescoring::Rescoring;
+use super::{Db, Editor, Journal, Key, Kind, MalformedEffect, Store, UnixMs, Value, View};
 use super::{hashes, lists, streams};
 
-/// Follows one log from record to record.
-#[derive(Default)]
-pub struct Replay {
+/// Follows one log from record to record. The keyspace is whole once this is dropped.
+pub struct Replay<'a> {
+    store: &'a mut dyn Store,
     journal: Journal,
     /// Long runs of effects whose ends have not come, by id.
     pieces: foldhash::HashMap<u64, Vec<u8>>,
+    rescoring: Rescoring,
 }
 
-impl Replay {
-    /// Applies a record's effects to the whole keyspace. After an error, some may have been applied.
-    pub fn apply(&mut self, store: &mut dyn Store, effects: &[u8]) -> Decoded<()> {
-        self.apply_run(store, effects, true)
+impl Drop for Replay<'_> {
+    fn drop(&mut self) {
+        self.rescoring.end_all(self.store);
+    }
+}
+
+impl<'a> Replay<'a> {
+    /// `store` is the whole keyspace.
+    pub fn onto(store: &'a mut dyn Store) -> Self {
+        Self {
+            store,
+            journal: Journal::default(),
+            pieces: Default::default(),
+            rescoring: Rescoring::default(),
+        }
     }
 
-    fn apply_run(
-        &mut self,
-        store: &mut dyn Store,
-        effects: &[u8],
-        has_pieces: bool,
-    ) -> Decoded<()> {
+    /// Applies a record's effects. After an error, some may have been applied.
+    pub fn apply(&mut self, effects: &[u8]) -> Decoded<()> {
+        self.apply_run(effects, true)
+    }
+
+    /// No time passes in a replay: only its effects remove what has expired.
+    fn view(&mut self, db: Db) -> View<'_> {
+        View {
+            store: self.store,
+            journal: &mut self.journal,
+            db,
+            now: 0,
+        }
+    }
+
+    fn apply_run(&mut self, effects: &[u8], has_pieces: bool) -> Decoded<()> {
         let (mut input, mut current) = (Decoder(effects), None);
         let mut unforeseen_bytes = effects.len();
         while !input.0.is_empty() {
             if input.0.len() <= unforeseen_bytes {
-                unforeseen_bytes = input.0.len() - super::foresight::foresee(store, input.0);
+                unforeseen_bytes = input.0.len() - foresee(self.store, &self.rescoring, input.0);
             }
-            // No time passes in a replay: only its effects remove what has expired.
-            let mut view = View {
-                store,
-                journal: &mut self.journal,
-                db: 0,
-                now: 0,
-            };
-            match input.byte()? {
-                KEY => current = Some((input.db()?, input.bytes()?)),
-                FLUSH => view.select(input.db()?).flush(),
-                SWAP => view.select(input.db()?).swap_with(input.db()?),
+            let code = input.byte()?;
+            if matches!(code, FLUSH | SWAP | COPY) {
+                self.rescoring.end_all(self.store);
+            }
+            match code {
+                KEY => current = Some(Key::new(input.db()?, input.bytes()?)),
+                FLUSH => self.view(input.db()?).flush(),
+                SWAP => self.view(input.db()?).swap_with(input.db()?),
                 PIECE if has_pieces => self.add_piece(&mut input)?,
                 PIECE_END if has_pieces => {
                     let (run, len) = (self.pieces.remove(&input.number()?), input.number()?);
                     let run = run.filter(|run| run.len() as u64 == len);
-                    self.apply_run(store, &run.ok_or(MalformedEffect)?, false)?;
+                    self.apply_run(&run.ok_or(MalformedEffect)?, false)?;
                 }
-                code => {
-                    let (db, name) = current.ok_or(MalformedEffect)?;
-                    apply_to_key(&mut view.select(db), name, code, &mut input)?;
-                }
+                _ => self.change(current.ok_or(MalformedEffect)?, code, &mut input)?,
             }
             self.journal.clear(drop);
+        }
+        Ok(())
+    }
+
+    fn change(&mut self, key: Key<'_>, code: u8, input: &mut Decoder<'_>) -> Decoded<()> {
+        if !Rescoring::takes(code) {
+            self.rescoring.end(self.store, key);
+            return apply_to_key(&mut self.view(key.db), key.name, code, input);
+        }
+        let bytes_before = input.0.len();
+        if !self.rescoring.apply(key, code, input)? {
+            apply_to_key(&mut self.view(key.db), key.name, code, input)?;
+            (self.rescoring).count(self.store, key, bytes_before - input.0.len());
         }
         Ok(())
     }

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use super::*;
-use crate::collections::{Body, Hash, History, Score, Set, Side, SortedSet, Stream, StreamId};
+use crate::collections::{
+    Body, Evacuation, Hash, History, Score, Set, Side, SortedSet, Stream, StreamId,
+};
 
 const NAMES: [&str; 4] = ["a", "b", "", "a name too long to be kept inline"];
 const START: UnixMs = 1000;
@@ -270,6 +272,14 @@ fn edit_other_type(
     Ok(())
 }
 
+fn replayed(shards: usize, log: &[Vec<u8>]) -> Contents {
+    let mut partitions = Partitions::new(shards);
+    let mut replay = Replay::onto(&mut partitions);
+    log.iter().for_each(|record| replay.apply(record).unwrap());
+    drop(replay);
+    contents(&partitions)
+}
+
 /// Many histories of tiny sets, which often empty, and a few of large ones.
 fn churns() -> impl Iterator<Item = Churn> {
     let sizes = [2; 30].into_iter().chain([6; 20]).chain([400; 2]);
@@ -328,12 +338,85 @@ fn replay_on_another_shard_count_comes_to_the_same_keys_with_no_clock() {
             if log.len() % 2 == 0 {
                 log.push(churn.partitions.reap_all(churn.now));
             }
-            let (mut replayed, mut replay) = (Partitions::new(2), Replay::default());
-            for record in &log {
-                replay.apply(&mut replayed, record).unwrap();
-            }
-            assert_eq!(contents(&replayed), contents(&churn.partitions));
+            assert_eq!(replayed(2, &log), contents(&churn.partitions));
         }
+    }
+}
+
+#[test]
+fn replay_of_a_long_run_of_scores_agrees_whatever_ends_it() {
+    fn edit(view: &mut View<'_>, change: impl FnOnce(&mut Editor<'_>)) {
+        let change = |editor: &mut Editor<'_>| {
+            change(editor);
+            Ok::<_, WrongType>(())
+        };
+        view.edit(Kind::SortedSet, b"a", change).unwrap();
+    }
+    fn remove_all(editor: &mut Editor<'_>) {
+        (0..8000).for_each(|id| _ = editor.remove(member(id).as_bytes()));
+    }
+    let endings: [fn(&mut View<'_>); 9] = [
+        |_| {},
+        |view| view.copy(Key::new(0, b"a"), b"b"),
+        |view| view.swap_with(3),
+        |view| view.flush(),
+        |view| view.set_expiry(b"a", Some(9000)),
+        |view| edit(view, |editor| editor.remove_ranks(10..900)),
+        |view| edit(view, |editor| editor.set_deadline(b"m7", Some(9000))),
+        |view| edit(view, remove_all),
+        |view| {
+            edit(view, |editor| {
+                remove_all(editor);
+                let place = editor.sorted_set().unwrap().locate(b"new");
+                editor.put(b"new", place, Score::default());
+            })
+        },
+    ];
+    for (ending, seed) in endings.into_iter().zip(0..) {
+        let (mut churn, mut rng) = (Churn::new(0, 0), Rng::with_seed(seed));
+        let mut view = View {
+            store: &mut churn.partitions,
+            journal: &mut churn.journal,
+            db: 0,
+            now: START,
+        };
+        let mut score = |view: &mut View<'_>, id: usize| {
+            edit(view, |editor| {
+                let (own, other) = (member(id % 8000), member(rng.usize(50..8000)));
+                let place = editor.sorted_set().unwrap().locate(own.as_bytes());
+                editor.put(own.as_bytes(), place, random_score(&mut rng));
+                if id.is_multiple_of(9) {
+                    editor.remove(other.as_bytes());
+                }
+            });
+        };
+        (0..10_000).for_each(|id| score(&mut view, id));
+        ending(&mut view);
+        (0..20).for_each(|id| score(&mut view, id));
+        assert!(
+            replayed(2, &[churn.commit()]) == contents(&churn.partitions),
+            "{seed}"
+        );
+    }
+}
+
+#[test]
+fn evacuation_keeps_every_value_and_leaves_nothing_to_move() {
+    for (mut churn, zone) in churns().zip(0..) {
+        churn.run(40);
+        let before = contents(&churn.partitions);
+        for (db, name) in before.keys() {
+            let key = Key::new(*db, name.as_bytes());
+            let mut entry = churn.partitions.get(key).unwrap().clone();
+            entry.value.evacuate(&mut Evacuation::of_zone(zone));
+            if entry.value.size() < 8 {
+                let mut again = Evacuation::of_zone(zone);
+                entry.value.evacuate(&mut again);
+                assert_eq!(again.copies(), 0);
+            }
+            churn.partitions.put(key, Some(entry));
+        }
+        assert_eq!(contents(&churn.partitions), before);
     }
 }
 
@@ -389,7 +472,7 @@ fn effects_that_make_no_sense_are_refused() {
             key(&[&[8, 0, 12, 0], &huge[..]].concat()),
         ),
     ] {
-        let result = Replay::default().apply(&mut Partitions::new(1), &effects);
+        let result = Replay::onto(&mut Partitions::new(1)).apply(&effects);
         assert_eq!(result, Err(MalformedEffect), "{what}");
     }
 }
@@ -398,20 +481,12 @@ fn effects_that_make_no_sense_are_refused() {
 fn pieces_take_effect_only_at_their_end_and_an_abandoned_run_does_no_harm() {
     let mut churn = Churn::new(1, 400);
     churn.run(30);
-    let (run, mut replayed, mut replay) = (churn.commit(), Partitions::new(1), Replay::default());
-    replay
-        .apply(&mut replayed, &encode_piece(7, 0, b"abandoned"))
-        .unwrap();
-    for (bytes, offset) in run.chunks(100).zip((0..).step_by(100)) {
-        replay
-            .apply(&mut replayed, &encode_piece(7, offset, bytes))
-            .unwrap();
-    }
-    assert_eq!(contents(&replayed), Contents::new());
-    replay
-        .apply(&mut replayed, &encode_piece_end(7, run.len()))
-        .unwrap();
-    assert_eq!(contents(&replayed), contents(&churn.partitions));
+    let (run, mut log) = (churn.commit(), vec![encode_piece(7, 0, b"abandoned")]);
+    let pieces = run.chunks(100).zip((0..).step_by(100));
+    log.extend(pieces.map(|(bytes, offset)| encode_piece(7, offset, bytes)));
+    assert_eq!(replayed(1, &log), Contents::new());
+    log.push(encode_piece_end(7, run.len()));
+    assert_eq!(replayed(1, &log), contents(&churn.partitions));
 }
 
 #[test]
@@ -441,12 +516,9 @@ fn reaping_in_slices_and_all_at_once_leave_the_same_members_and_replay_to_them()
             view.edit(kind, b"online", fill).unwrap();
             let counts = std::iter::repeat_with(|| view.reap_at_most(b"online", limit).members);
             assert_eq!(counts.take_while(|&count| count > 0).sum::<u64>(), 1500);
-            let mut replayed = Partitions::new(1);
-            Replay::default()
-                .apply(&mut replayed, &churn.commit())
-                .unwrap();
-            assert_eq!(contents(&replayed), contents(&churn.partitions));
-            contents(&replayed)
+            let replayed = replayed(1, &[churn.commit()]);
+            assert_eq!(replayed, contents(&churn.partitions));
+            replayed
         });
         assert_eq!(reaped[0], reaped[1]);
     }

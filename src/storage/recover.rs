@@ -96,7 +96,7 @@ pub(super) fn load_log(
         version: VERSION,
         torn: None,
     };
-    let mut replay = Replay::default();
+    let mut replay = Replay::onto(partitions);
     for generation in found.first..=found.last {
         let path = log.segment(generation);
         let mut reader = open_segment(&path)?;
@@ -129,7 +129,7 @@ pub(super) fn load_log(
                 }
                 (Next::Record { effects, .. }, None) => {
                     replay
-                        .apply(partitions, effects)
+                        .apply(effects)
                         .map_err(|error| Error::damaged(&path, offset, error))?;
                     replayed.next_sequence = replayed.next_sequence.wrapping_add(1);
                     replayed.records += 1;

@@ -292,8 +292,8 @@ pub fn commands(input: &[u8]) -> usize {
     let (before, savepoint) = (contents(&shard.partitions), shard.journal.savepoint());
     shard.run_lines(input);
 
-    Replay::default()
-        .apply(&mut replayed, shard.journal.effects())
+    Replay::onto(&mut replayed)
+        .apply(shard.journal.effects())
         .unwrap();
     let (mut translator, mut replica) = (Translator::default(), Partitions::new(1));
     translator.round(shard.journal.effects()).unwrap();
@@ -346,7 +346,7 @@ pub fn log(input: &[u8]) -> usize {
     while let Some(header) = rest.split_off(..RECORD_HEADER_BYTES) {
         let len = u16::from_le_bytes([header[0], header[1]]).into();
         let (effects, later) = rest.split_at(rest.len().min(len));
-        let _ = Replay::default().apply(&mut partitions, effects);
+        let _ = Replay::onto(&mut partitions).apply(effects);
         rest = later;
     }
     check_loaded(partitions)
