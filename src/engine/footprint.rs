@@ -33,6 +33,11 @@ impl Engine {
         }
     }
 
+    /// Whether a copy of the tables keeps replaced rows alive.
+    pub fn is_saving(&self) -> bool {
+        self.footprint.saves.lock().0 > 0
+    }
+
     pub(super) fn begin_saving(self: &Arc<Self>) -> Saving {
         let (saves, base_bytes) = &mut *self.footprint.saves.lock();
         if *saves == 0 {

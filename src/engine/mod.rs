@@ -16,6 +16,7 @@
 //! | `commit` | one order for all changes, and the log |
 //! | `waiters`, `watch` | blocked clients, and WATCH |
 //! | `role` | what differs on a primary and on a replica |
+//! | `saver`, `repack` | work on a copy of the tables: dumps, and moving rows in memory |
 //! | `channels` | pub/sub |
 
 mod background;
@@ -28,6 +29,7 @@ mod job;
 mod key_filter;
 mod reach;
 mod read;
+mod repack;
 mod role;
 mod route;
 mod saver;

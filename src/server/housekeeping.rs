@@ -1,5 +1,4 @@
-//! Once a second: takes the command rate, closes clients that have overstayed, and returns freed
-//! memory to the system.
+//! Once a second: takes the command rate, and closes clients that have overstayed.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,13 +7,8 @@ use super::Server;
 use super::clients::Client;
 use crate::config::Config;
 use crate::keyspace::{UnixMs, now_ms};
-use crate::telemetry::memory;
 
 const TICK: Duration = Duration::from_secs(1);
-/// Less than this, or than this share of what is in use, is not worth a walk over all pages and
-/// the faults of taking them back.
-const RELEASE_BYTES: u64 = 2 << 20;
-const RELEASE_ONE_IN: u64 = 64;
 
 pub async fn run(server: Arc<Server>) {
     let (stats, mut counted, mut counted_at) = (&server.engine.stats, 0, Instant::now());
@@ -39,16 +33,6 @@ pub async fn run(server: Arc<Server>) {
                 .all()
                 .iter()
                 .for_each(|client| close_if_overdue(client, &config, now));
-        }
-        if memory::take_drop_from_high_water(
-            RELEASE_BYTES.max(memory::used_bytes() / RELEASE_ONE_IN),
-        ) {
-            for thread in server.threads.handles() {
-                let _ = thread
-                    .spawn(async { memory::release_free_pages(false) })
-                    .await;
-            }
-            let _ = tokio::task::spawn_blocking(|| memory::release_free_pages(true)).await;
         }
     }
 }

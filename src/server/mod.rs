@@ -17,6 +17,7 @@ mod logging;
 mod mailbox;
 mod metrics;
 mod pause;
+mod reclaim;
 mod session;
 mod socket;
 mod start;

@@ -12,7 +12,7 @@ use super::listen::{ListenError, Listeners};
 use super::stop::{StopSignals, exit_on_panic};
 use super::threads::Threads;
 use super::tls::{self, Tls, TlsError};
-use super::{Server, VERSION, housekeeping, logging, supervisor};
+use super::{Server, VERSION, housekeeping, logging, reclaim, supervisor};
 use crate::config::Config;
 use crate::engine::{Engine, Saver};
 use crate::keyspace::now_ms;
@@ -118,6 +118,7 @@ async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), Sta
     listeners.serve_metrics(&server)?;
     tokio::spawn(engine.clone().ring_alarms());
     tokio::spawn(housekeeping::run(server.clone()));
+    tokio::spawn(reclaim::run(server.clone()));
 
     let mut loading = load_in_background(directory, engine.clone())?;
     let mut quiet_time = std::pin::pin!(tokio::time::sleep(QUIET_LOAD));

@@ -12,6 +12,7 @@ use tokio::sync::{Notify, oneshot};
 use crate::engine::coordinator::{Request, Return};
 use crate::engine::job::Job;
 use crate::engine::reach::{ClaimBox, Release};
+use crate::engine::repack::Repacked;
 use crate::engine::shard_set::ShardSet;
 use crate::engine::{Engine, ShardHandle};
 use crate::keyspace::{UnixMs, now_ms};
@@ -21,6 +22,7 @@ pub enum Message {
     Lend(Box<Request>),
     Return(Box<Return>),
     Release(Box<Release>),
+    Repacked(Box<Repacked>),
     /// Answer once the gauges show all that came before this.
     Report(oneshot::Sender<()>),
 }
@@ -31,7 +33,7 @@ impl Message {
         match self {
             Self::Run(job) => job.plan.now = now(),
             Self::Lend(request) => request.now = now(),
-            Self::Return(_) | Self::Release(_) | Self::Report(_) => {}
+            Self::Return(_) | Self::Release(_) | Self::Repacked(_) | Self::Report(_) => {}
         }
     }
 }

@@ -11,6 +11,7 @@ mod expiry;
 mod inbox;
 mod lend;
 mod lines;
+mod repacked;
 mod settle;
 
 use std::collections::VecDeque;
@@ -252,6 +253,7 @@ impl Shard {
                 Message::Lend(request) => self.backlog.push_back(Arrival::Lend(request)),
                 Message::Return(share) => self.take_back(share),
                 Message::Release(release) => self.receive_release(release),
+                Message::Repacked(repacked) => self.take_repacked(*repacked),
                 Message::Report(report) => self.reports.push(report),
             }
         }

@@ -3,6 +3,7 @@
 mod order;
 mod parts;
 mod reach;
+mod repack;
 mod rounds;
 mod wide;
 

@@ -1,0 +1,80 @@
+//! Moves keys out of one zone of memory, so that pages which are mostly holes can be given back.
+//!
+//! A worker makes the new rows from a copy of the tables. A shard takes one only in place of the
+//! very row that it was made from, so no job waits and no client can tell.
+
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+
+use super::shard::Message;
+use super::{Engine, Snapshot};
+use crate::collections::Evacuation;
+use crate::command::Access;
+use crate::keyspace::table::{Row, RowRef};
+use crate::keyspace::{DATABASES, Db, Partitions};
+use crate::telemetry::memory;
+
+const ROWS_PER_TURN: usize = 512;
+
+/// Rows for one database of a shard.
+pub struct Repacked {
+    pub db: Db,
+    /// Each with the address of the row that it equals. The worker's copy of the table keeps that
+    /// row alive and unchanged until this is dropped.
+    pub rows: Vec<(usize, Row)>,
+    _in_hand: oneshot::Sender<()>,
+}
+
+/// An equal row, if any of this one is in the zone.
+fn evacuate(row: RowRef<'_>, evacuation: &mut Evacuation) -> Option<Row> {
+    let (is_in_zone, copies) = (evacuation.covers(row.address()), evacuation.copies());
+    if row.is_packed() && !is_in_zone {
+        return None;
+    }
+    let mut entry = row.entry().into_owned();
+    if !row.is_packed() {
+        entry.value.evacuate(evacuation);
+    }
+    (is_in_zone || evacuation.copies() > copies).then(|| {
+        let copy = || Row::new(row.name(), entry.clone());
+        evacuation.copy_out(copy, |row| [row.borrow().address()])
+    })
+}
+
+impl Engine {
+    /// Empties one of [`Evacuation::ZONES`], but for keys that are written meanwhile.
+    pub async fn repack(self: &Arc<Self>, zone: usize) {
+        let engine = self.clone();
+        let take = move |all: &mut Partitions| (Snapshot::of(all, &engine, 0, 0), false);
+        if let Ok(snapshot) = self.with_keyspace(Access::Shared, take).await.await {
+            let engine = self.clone();
+            let work = move || {
+                engine.repack_from(snapshot, zone);
+                memory::release_free_pages(false);
+            };
+            let _ = self.background.spawn(work).await;
+        }
+    }
+
+    pub(super) fn repack_from(&self, snapshot: Snapshot, zone: usize) {
+        let mut evacuation = Evacuation::of_zone(zone);
+        for (shard, partition) in self.shards.iter().zip(&snapshot.partitions) {
+            for db in 0..DATABASES as Db {
+                let mut moved = partition.database(db).rows().filter_map(|row| {
+                    Some((row.address().addr(), evacuate(row, &mut evacuation)?))
+                });
+                loop {
+                    let rows: Vec<_> = moved.by_ref().take(ROWS_PER_TURN).collect();
+                    if rows.is_empty() {
+                        break;
+                    }
+                    let (_in_hand, dropped) = oneshot::channel();
+                    let repacked = Box::new(Repacked { db, rows, _in_hand });
+                    shard.inbox.push(Message::Repacked(repacked));
+                    let _ = dropped.blocking_recv();
+                }
+            }
+        }
+    }
+}
