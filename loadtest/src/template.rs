@@ -15,6 +15,7 @@
 //! | `{player}`, `{anyone}`, `{event}` | 14 random-looking hex digits that stand for the subject, for `{r}` and for `{n}` |
 //! | `{score}`, `{points}` | a whole argument: a random number with two decimals, below 100,000 and below 100 |
 //! | `{whole}` | a whole argument: a random integer below 10 million, whatever the range |
+//! | `{degrees}` | a whole argument: a random number below 0.5, with six decimals |
 //! | `{id}`, `{sparse}` | a whole argument: the subject as a plain integer from 1, and one about 16 times that |
 //! | `{#tag}` | the hash tag `{tag}` |
 //! | `name:{..30}` | 30 arguments: `name:{k}` for each subject below 30 |
@@ -97,6 +98,7 @@ impl Piece {
             "score" => decimal(2, |values| values.below(10_000_000)),
             "whole" => decimal(0, |values| values.below(10_000_000)),
             "points" => decimal(2, |values| values.below(10_000)),
+            "degrees" => decimal(6, |values| values.below(500_000)),
             "id" => decimal(0, |values| values.subject + 1),
             "sparse" => decimal(0, |values| {
                 values.subject * 16 + scramble(values.subject) % 16

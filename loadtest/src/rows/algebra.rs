@@ -32,8 +32,6 @@ pub static ROWS: &[Row] = &[
 ];
 
 const FAR_AHEAD: &[Goal] = &[Times(Cpu, 3.0)];
-/// For work that is small in any server, or that a peer can skip.
-const NOT_BEHIND: &[Goal] = &[Times(Cpu, 1.0)];
 
 const SPARSE_TAGS: Setup = data(
     "two sets of 200,000 integers below 10M, a third shared",

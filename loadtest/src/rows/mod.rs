@@ -6,6 +6,7 @@
 mod algebra;
 mod application;
 mod commands;
+mod everyday;
 mod isolation;
 mod memory;
 mod other_types;
@@ -23,6 +24,7 @@ pub fn all() -> impl Iterator<Item = &'static Row> {
     [
         commands::ROWS,
         application::ROWS,
+        everyday::ROWS,
         algebra::ROWS,
         scripts::ROWS,
         isolation::ROWS,

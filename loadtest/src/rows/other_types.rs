@@ -19,7 +19,6 @@ pub static ROWS: &[Row] = &[
     row("types", "xadd", QUEUE, Benchmark(from_empty(piped(&["XADD events MAXLEN ~ 10000 * event added job {r}"], M, 320 * K))), &[Show(Cpu)]),
 ];
 
-const NOT_BEHIND: &[Goal] = &[Times(Cpu, 1.0)];
 /// At most 1.2 times the best peer's memory.
 const LEAN: &[Goal] = &[Times(BytesPerMember, 0.834)];
 

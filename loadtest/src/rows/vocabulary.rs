@@ -12,6 +12,8 @@ pub const M: u64 = 1_000_000;
 
 /// Two shared cores hold a client up for some milliseconds whatever the server does.
 pub const NO_STALL: Goal = AtMost(Worst, 25.0);
+/// For work that is small in any server, or that a peer can skip.
+pub const NOT_BEHIND: &[Goal] = &[Times(Cpu, 1.0)];
 pub const SCORED: &str = "{r} m:{k}";
 
 pub const fn row(
