@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::io::{self, BufReader, ErrorKind, Write};
 use std::net::TcpStream;
 use std::ops::Range;
+use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, poll};
 use socket2::Socket;
 
 use super::{PATIENCE, Reply, wait_until};
@@ -84,6 +86,13 @@ impl Client {
     #[track_caller]
     pub fn send_all(&mut self, lines: &[impl AsRef<str>]) {
         self.try_send_all(lines).expect("an open connection");
+    }
+
+    /// Whether a reply begins, or the connection ends, within this time.
+    pub fn hears_within(&self, time: Duration) -> bool {
+        let mut socket = [PollFd::new(self.socket(), PollFlags::IN)];
+        !self.stream.buffer().is_empty()
+            || poll(&mut socket, Some(&time.try_into().unwrap())) == Ok(1)
     }
 
     /// `None` once the server has closed the connection. Silence is a failure.

@@ -6,40 +6,19 @@ mod other_types;
 mod reply;
 mod server;
 pub mod tls;
+mod waiting;
 pub mod workload;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub use client::{Client, encode, words};
 pub use reply::Reply;
 pub use server::{Server, Setup, free_port};
-
-/// How long anything may take before a test calls it a hang. It is not a speed threshold.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub use waiting::{PATIENCE, now_ms, wait_past, wait_until};
 
 pub const MIB: usize = 1 << 20;
-
-#[track_caller]
-pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
-    while !condition() {
-        assert!(Instant::now() < deadline, "gave up waiting until {what}");
-        thread::sleep(Duration::from_millis(2));
-    }
-}
-
-pub fn now_ms() -> i64 {
-    let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
-    elapsed.as_millis() as i64
-}
-
-/// Lets a deadline pass without touching the server.
-pub fn wait_past(deadline_ms: i64) {
-    wait_until("the deadline has passed", || now_ms() > deadline_ms);
-}
 
 pub fn repo_path(relative: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)

@@ -11,6 +11,8 @@ pub enum Reply {
     Bulk(Vec<u8>),
     Verbatim(Vec<u8>),
     Double(String),
+    BigNumber(String),
+    Boolean(bool),
     /// Holds the type byte: `$`, `*` or `_`.
     Nil(char),
     Array(Vec<Reply>),
@@ -29,6 +31,7 @@ impl Reply {
             return Err(ErrorKind::UnexpectedEof.into());
         }
         let line = raw[start..].strip_suffix(b"\r\n").expect("a CRLF");
+        assert!(!line.contains(&b'\r'), "a stray CR");
         let kind = char::from(line[0]);
         let rest = String::from_utf8_lossy(&line[1..]).into_owned();
         let length = || rest.parse::<usize>().expect("a length");
@@ -40,6 +43,8 @@ impl Reply {
             '-' => Self::Error(rest),
             ':' => Self::Int(rest.parse().expect("an integer")),
             ',' => Self::Double(rest),
+            '(' => Self::BigNumber(rest),
+            '#' if rest == "t" || rest == "f" => Self::Boolean(rest == "t"),
             '_' => Self::Nil(kind),
             '$' | '*' if rest == "-1" => Self::Nil(kind),
             '*' => Self::Array(items(length())?),
@@ -119,12 +124,12 @@ impl Reply {
         self
     }
 
-    /// Compares with the short form that `Display` gives. A trailing `...` matches any rest.
     #[track_caller]
     pub fn check(&self, expected: &str) {
         assert!(self.matches(expected), "got {self}, expected {expected}");
     }
 
+    /// Compares with the short form that `Display` gives. A trailing `...` matches any rest.
     pub fn matches(&self, expected: &str) -> bool {
         let actual = self.to_string();
         match expected.strip_suffix("...") {
@@ -156,6 +161,8 @@ impl fmt::Display for Reply {
             Self::Int(value) => write!(f, "{value}"),
             Self::Bulk(_) | Self::Verbatim(_) => write!(f, "'{}'", self.text()),
             Self::Double(text) => write!(f, ",{text}"),
+            Self::BigNumber(text) => write!(f, "({text}"),
+            Self::Boolean(value) => write!(f, "{value}"),
             Self::Nil(_) => write!(f, "nil"),
             Self::Array(items) => write!(f, "[{}]", joined(items)),
             Self::Set(items) => write!(f, "~[{}]", joined(items)),
