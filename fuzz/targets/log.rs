@@ -1,5 +1,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    zshard_fuzz::log(input);
+    zshard_fuzz::drivers::log(input);
 });

@@ -137,6 +137,26 @@ fn contents(partitions: &Partitions) -> Contents {
     contents
 }
 
+/// Commands that make the keys which the examples use: a small and a large one of each kind.
+pub fn filling() -> [String; 11] {
+    let members: String = (0..140).map(|id| format!(" m{id}")).collect();
+    let scored: String = (0..140).map(|id| format!(" {} m{id}", id / 3)).collect();
+    let long = "f".repeat(200);
+    [
+        "ZADD z 0 a 0 b 0 c".into(),
+        format!("ZADD large{scored}"),
+        "SADD s a b c".into(),
+        format!("SADD wide{members}"),
+        "HSET h a 1 b 2 c 3".into(),
+        format!("HSET table{members} {long} {long}"),
+        "RPUSH l a b a".into(),
+        format!("RPUSH queue{members}"),
+        "XADD x 1-1 a b".into(),
+        "XADD x 2 c d".into(),
+        "SET n 5".into(),
+    ]
+}
+
 /// Runs handlers as a shard does, on a clock of its own.
 struct Shard {
     partitions: Partitions,
@@ -147,7 +167,6 @@ struct Shard {
 }
 
 impl Shard {
-    /// With a key of each kind, and sets of both sizes.
     fn filled() -> Self {
         let mut shard = Self {
             partitions: Partitions::new(2),
@@ -158,16 +177,9 @@ impl Shard {
         };
         (shard.journal.is_logged, shard.journal.is_undoable) = (true, true);
         shard.journal.is_replicated = true;
-        let members: String = (0..140).map(|id| format!(" m{id}")).collect();
-        let scored: String = (0..140).map(|id| format!(" {} m{id}", id / 3)).collect();
-        shard.run_lines(b"ZADD z 0 a 0 b 0 c\nSADD s a b c\nSET n 5");
-        shard.run_lines(format!("ZADD large{scored}\nSADD wide{members}").as_bytes());
-        shard.run_lines(b"HSET h a 1 b 2 c 3\nRPUSH l a b a\nXADD x 1-1 a b\nXADD x 2 c d");
-        let long = "f".repeat(200);
-        shard.run_lines(
-            format!("HSET table{members} {long} {long}\nRPUSH queue{members}").as_bytes(),
-        );
-        assert_eq!(std::mem::take(&mut shard.successes), 11);
+        let lines = filling();
+        shard.run_lines(lines.join("\n").as_bytes());
+        assert_eq!(std::mem::take(&mut shard.successes), lines.len());
         shard
     }
 
@@ -286,7 +298,8 @@ impl command::Host for Alone {
 
 /// Runs one inline command on each line; an empty line lets a second pass. A command gives one
 /// reply, and changes only keys that it declares, or none if it fails. The effects replay to the
-/// same keys, as do the commands that a replica gets for them, and the journal can take everything back.
+/// same keys, as do the commands that a replica gets for them, and the journal can take everything
+/// back.
 pub fn commands(input: &[u8]) -> usize {
     let (mut shard, mut replayed) = (Shard::filled(), Partitions::new(1));
     let (before, savepoint) = (contents(&shard.partitions), shard.journal.savepoint());

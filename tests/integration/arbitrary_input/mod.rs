@@ -1,20 +1,31 @@
 //! Seeded mutations of sound input, through the drivers that the fuzz targets use.
 
 mod drivers;
+mod sessions;
 
-use std::{fs, panic};
+use std::fs;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::LazyLock;
 
 use fastrand::Rng;
 
-use crate::support::{encode, repo_path, words};
+use crate::persistence::newest_log;
+use crate::support::{Reply, Server, Setup, encode, repo_path, words};
+use sessions::Servers;
 
 const EXAMPLES: &str = include_str!("../../fixtures/commands.txt");
+/// With a line of `--` between them.
+const CONVERSATIONS: &str = include_str!("../../fixtures/sessions.txt");
 
 /// Returns the average of what the driver made sense of.
-fn drive(driver: fn(&[u8]) -> usize, cases: u64, input: impl Fn(&mut Rng) -> Vec<u8>) -> f64 {
+fn drive(
+    mut driver: impl FnMut(&[u8]) -> usize,
+    cases: u64,
+    input: impl Fn(&mut Rng) -> Vec<u8>,
+) -> f64 {
     let run = |seed| {
         let input = input(&mut Rng::with_seed(seed));
-        panic::catch_unwind(|| driver(&input))
+        panic::catch_unwind(AssertUnwindSafe(|| driver(&input)))
             .unwrap_or_else(|_| panic!("with seed {seed}, input {}", input.escape_ascii()))
     };
     (0..cases).map(run).sum::<usize>() as f64 / cases as f64
@@ -41,6 +52,22 @@ fn some_examples(count: usize, rng: &mut Rng) -> Vec<&'static str> {
     (0..count)
         .map(|_| lines[rng.usize(..lines.len())])
         .collect()
+}
+
+/// Drops some words, and replaces some or follows them with others.
+fn reword(line: &str, rng: &mut Rng) -> String {
+    static VOCABULARY: LazyLock<Vec<&str>> =
+        LazyLock::new(|| EXAMPLES.split_whitespace().collect());
+    let reword = |word| {
+        let other = VOCABULARY[rng.usize(..VOCABULARY.len())];
+        match rng.usize(..30) {
+            0 => String::new(),
+            1 => format!("{word} {other} "),
+            2..5 => format!("{other} "),
+            _ => format!("{word} "),
+        }
+    };
+    line.split(' ').map(reword).collect()
 }
 
 fn fixture(name: &str) -> Vec<u8> {
@@ -73,22 +100,10 @@ fn example_commands_succeed() {
 
 #[test]
 fn commands_with_any_arguments_reply_once_replay_and_roll_back() {
-    let vocabulary: Vec<_> = EXAMPLES.split_whitespace().collect();
     let successes = drive(drivers::commands, 150, |rng| {
-        let mut input = String::new();
-        for line in some_examples(60, rng) {
-            for word in line.split(' ') {
-                let other = vocabulary[rng.usize(..vocabulary.len())];
-                input += &match rng.usize(..30) {
-                    0 => String::new(),
-                    1 => format!("{word} {other} "),
-                    2..5 => format!("{other} "),
-                    _ => format!("{word} "),
-                };
-            }
-            input.push('\n');
-        }
-        input.into_bytes()
+        let lines = some_examples(60, rng).into_iter();
+        let lines: Vec<_> = lines.map(|line| reword(line, rng)).collect();
+        lines.join("\n").into_bytes()
     });
     assert!(successes > 20.0, "{successes}");
 }
@@ -116,7 +131,7 @@ fn spoiled_dump_loads_sound_keys_or_fails() {
 
 #[test]
 fn spoiled_payload_gives_a_sound_value_or_fails() {
-    let server = crate::support::Server::start();
+    let server = Server::start();
     let mut client = server.client();
     client.apply([
         "HSET h a 1 b 2",
@@ -129,7 +144,7 @@ fn spoiled_payload_gives_a_sound_value_or_fails() {
         "XDEL x 2-0",
     ]);
     for key in ["h", "l", "z", "x"] {
-        let crate::support::Reply::Bulk(mut dumped) = client.call_args(&["DUMP", key]) else {
+        let Reply::Bulk(mut dumped) = client.call_args(&["DUMP", key]) else {
             panic!("no payload");
         };
         dumped.truncate(dumped.len() - 10);
@@ -141,7 +156,7 @@ fn spoiled_payload_gives_a_sound_value_or_fails() {
 
 #[test]
 fn spoiled_log_of_every_type_loads_sound_keys_or_fails() {
-    let setup = crate::support::Setup::new().logged();
+    let setup = Setup::new().logged();
     let server = setup.start();
     let mut client = server.client();
     client.apply([
@@ -157,7 +172,7 @@ fn spoiled_log_of_every_type_loads_sound_keys_or_fails() {
         .filter(|line| !line.starts_with('B') && !line.starts_with("XREAD"))
         .for_each(|line| _ = client.call(line));
     server.stop();
-    let segment = fs::read(crate::persistence::newest_log(&setup)).unwrap();
+    let segment = fs::read(newest_log(&setup)).unwrap();
     let keys = drive(drivers::log, 1500, |rng| mutate(segment.clone(), rng));
     assert!(keys > 3.0, "{keys}");
 }
@@ -171,4 +186,71 @@ fn spoiled_stream_from_a_primary_leaves_sound_keys() {
     let dump = fixture("formats/v1/snapshot.rdb");
     assert!(drivers::primary(&dump) > 1);
     drive(drivers::primary, 200, |rng| mutate(dump.clone(), rng));
+}
+
+fn start_for_sessions() -> ([Server; 2], Servers) {
+    let setups = sessions::SHARD_COUNTS.map(|shards| {
+        let flags = sessions::FLAGS.into_iter();
+        flags.fold(Setup::new().shards(shards), |setup, (name, value)| {
+            setup.flag(name, value)
+        })
+    });
+    let running = setups.each_ref().map(Setup::start);
+    (running, Servers::connect(setups.each_ref().map(Setup::dir)))
+}
+
+#[test]
+fn example_conversations_are_answered_alike_on_any_shards() {
+    let (_running, mut servers) = start_for_sessions();
+    for conversation in CONVERSATIONS.split("--\n") {
+        assert!(
+            servers.drive(conversation.as_bytes()) >= 3,
+            "{conversation}"
+        );
+    }
+}
+
+#[test]
+fn mingled_conversations_are_answered_and_leave_nothing_held() {
+    let conversations: Vec<_> = CONVERSATIONS.split("--\n").collect();
+    let (_running, mut servers) = start_for_sessions();
+    let mingle = |rng: &mut Rng| {
+        let mut lines = Vec::new();
+        for _ in 0..3 {
+            lines.extend(
+                rng.choice(&conversations)
+                    .unwrap()
+                    .lines()
+                    .map(String::from),
+            );
+        }
+        for line in some_examples(15, rng) {
+            let at = [rng.usize(..lines.len()), rng.usize(..lines.len())];
+            lines.insert(at[0], reword(line, rng));
+            lines.swap(at[0], at[1]);
+        }
+        lines.join("\n").into_bytes()
+    };
+    let successes = drive(|input| servers.drive(input), 60, mingle);
+    assert!(successes > 20.0, "{successes}");
+}
+
+#[test]
+fn conversation_has_no_command_that_reaches_beyond_the_server() {
+    let (running, mut servers) = start_for_sessions();
+    let input = r#"CONFIG SET maxclients 1
+        "\x52EPLICAOF" NO ONE
+        slaveof no one
+        SHUTDOWN NOSAVE
+        SYNC
+        EVAL "return redis.call('SHUTDOWN')" 0
+        "PING\r\nSHUTDOWN"
+        PING"#;
+    assert_eq!(servers.drive(input.as_bytes()), 1);
+    let counts = servers.several.observer.call("INFO commandstats").text();
+    assert!(counts.contains("cmdstat_eval:"), "{counts}");
+    for name in ["config|set", "replicaof", "slaveof", "sync"] {
+        assert!(!counts.contains(&format!("cmdstat_{name}:")), "{counts}");
+    }
+    running.into_iter().for_each(Server::stop);
 }
