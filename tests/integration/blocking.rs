@@ -3,8 +3,6 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use rustix::process::Resource;
-
 use crate::support::{Server, Setup, in_parallel, now_ms};
 
 #[test]
@@ -32,7 +30,7 @@ fn any_of_its_keys_wakes_a_waiter() {
 
 #[test]
 fn waiters_are_served_in_order_of_arrival() {
-    for setup in [Setup::new().shards(1), Setup::new(), Setup::new().logged()] {
+    for setup in Setup::variants() {
         let server = setup.start();
         let lines = ["BZPOPMIN q 0", "BZPOPMIN a q 0", "BZPOPMIN b q c 0"];
         let lines = lines.iter().cycle().take(9);
@@ -220,9 +218,9 @@ fn removal_that_the_log_refuses_does_not_make_a_waiter_miss_its_time() {
     let (mut client, due) = (server.client(), now_ms() + 1000);
     client.check(&format!("ZADD q {due} soon inf never"), "2");
     let mut waiter = server.waiter("BZPOPDUE 0 1 q MS");
-    server.limit(Resource::Fsize, Some(1));
+    server.fill_disk();
     let removal = client.call("ZREM q soon");
-    server.limit(Resource::Fsize, None);
+    server.free_disk();
     // On a very slow machine the member has gone already, or its pop is refused too.
     let (was_in_time, popped) = (now_ms() < due, waiter.read());
     if was_in_time {

@@ -1,13 +1,12 @@
 //! Careless clients meet a limit, and the server stays small and goes on serving others.
 
-use std::fs;
 use std::io::ErrorKind;
 use std::ops::Deref;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::support::{Client, MIB, Reply, Server, Setup, encode, wait_until};
+use crate::support::{Client, MIB, Server, Setup, encode, wait_until};
 
 /// A server under a hard cap on memory. When dropped, it must still serve and have stayed small.
 struct Capped(Server);
@@ -50,10 +49,6 @@ fn check_refused(server: &Server, request: &[u8], expected: &str) {
     client.check_closed();
 }
 
-fn set_large_value(client: &mut Client) {
-    client.check(&format!("SET large {}", "x".repeat(MIB)), "OK");
-}
-
 #[test]
 fn maxclients_refuses_the_next_connection_until_one_leaves() {
     let server = Setup::new().flag("maxclients", 3).start();
@@ -86,7 +81,7 @@ fn argument_longer_than_proto_max_bulk_len_is_refused_on_its_header() {
     server
         .client()
         .check("CONFIG SET proto-max-bulk-len 1mb", "OK");
-    set_large_value(&mut server.client());
+    server.client().set_large_value();
     check_refused(&server, b"*1\r\n$1048577\r\n", complaint);
 }
 
@@ -137,7 +132,7 @@ fn check_cut_off(client: &mut Client, chunk: &[u8]) {
 fn request_larger_than_the_query_buffer_closes_the_connection() {
     let server = Capped::start(&Setup::new().flag("client-query-buffer-limit", "2mb"));
     let mut client = server.client();
-    set_large_value(&mut client);
+    client.set_large_value();
     client.write(b"*100000\r\n$4\r\nSADD\r\n$3\r\nkey\r\n");
     let argument = format!("$50000\r\n{}\r\n", "x".repeat(50_000));
     check_cut_off(&mut client, argument.as_bytes());
@@ -163,7 +158,7 @@ fn transaction_larger_than_the_query_buffer_never_runs() {
 fn client_that_does_not_read_is_paused_and_loses_nothing() {
     let server = Capped::start(&Setup::new());
     let (mut client, mut other) = (server.client(), server.client());
-    set_large_value(&mut client);
+    client.set_large_value();
     let rounds = 600;
     client.send_all(&["GET large", "INCR progress"].repeat(rounds));
     wait_until("the server has paused", || server.cpu_share() < 0.05);
@@ -196,7 +191,7 @@ fn client_that_only_writes_before_login_is_closed() {
 fn timeout_closes_a_client_that_has_stopped_reading() {
     let server = Capped::start(&Setup::new().flag("timeout", 1));
     let mut client = server.client();
-    set_large_value(&mut client);
+    client.set_large_value();
     client.send_all(&["GET large"; 100]);
     server.client().await_info("connected_clients", 1);
 }
@@ -206,7 +201,7 @@ fn client_over_its_output_buffer_limit_is_closed() {
     for limit in ["normal 4mb 0 0", "normal 0 4mb 1"] {
         let server = Capped::start(&Setup::new().flag("client-output-buffer-limit", limit));
         let (mut client, mut observer) = (server.client(), server.client());
-        set_large_value(&mut client);
+        client.set_large_value();
         client.send_all(&["GET large"; 100]);
         observer.await_info("connected_clients", 1);
     }
@@ -216,7 +211,7 @@ fn client_over_its_output_buffer_limit_is_closed() {
 fn reply_larger_than_max_reply_size_becomes_an_error() {
     let server = Capped::start(&Setup::new().flag("max-reply-size", "4mb"));
     let mut client = server.client();
-    set_large_value(&mut client);
+    client.set_large_value();
     let member = "x".repeat(MIB);
     client.apply([format!("SADD s {member}"), format!("ZADD z 1 {member}")]);
     assert_eq!(client.call("SRANDMEMBER s -3").items().len(), 3);
@@ -255,9 +250,7 @@ fn stream_with_long_shared_fields_is_restored_within_a_bound() {
         for _ in 0..more_entries / 1000 {
             source.apply(vec![&entry; 1000]);
         }
-        let Reply::Bulk(payload) = source.call("DUMP x") else {
-            panic!("no payload");
-        };
+        let payload = source.dump("x");
         client.call_args(&[b"RESTORE", &b"x"[..], b"0", &payload, b"REPLACE"])
     };
     restore(1000).check("OK");
@@ -269,7 +262,7 @@ fn stream_with_long_shared_fields_is_restored_within_a_bound() {
 fn sort_holds_no_copy_of_a_long_weight_or_pattern_for_each_element() {
     let server = Capped::start(&Setup::new());
     let mut client = server.client();
-    set_large_value(&mut client);
+    client.set_large_value();
     client.check(&format!("RPUSH l{}", " large".repeat(100)), "100");
     let before = server.peak_resident_bytes();
     for pattern in ["*".into(), "x".repeat(MIB) + "*"] {
@@ -417,15 +410,12 @@ fn ten_thousand_connections_hold() {
 fn running_out_of_descriptors_neither_ends_nor_spins_the_server() {
     let server = Capped::start(&Setup::new().logged());
     let mut early = server.client().speaking(2);
-    let open = || {
-        fs::read_dir(format!("/proc/{}/fd", server.pid()))
-            .unwrap()
-            .count()
-    };
-    let limit = open() + 10;
+    let limit = server.descriptor_count() + 10;
     server.limit(Resource::Nofile, Some(limit as u64));
     let crowd: Vec<_> = (0..50).map(|_| server.client()).collect();
-    wait_until("descriptors run out", || open() >= limit - 1);
+    wait_until("descriptors run out", || {
+        server.descriptor_count() >= limit - 1
+    });
     wait_until("the server is idle", || server.cpu_share() < 0.1);
     early.check("ZADD z 1 a", "1");
     assert!(server.log().lines().count() < 200);

@@ -2,17 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use rustix::process::Resource;
-
-use crate::support::{Client, Reply, Server, Setup, in_parallel, now_ms, wait_past};
-
-fn setups() -> [Setup; 3] {
-    [Setup::new().shards(1), Setup::new(), Setup::new().logged()]
-}
+use crate::support::{Client, Reply, Server, Setup, in_parallel, now_ms, wait_past, wait_until};
 
 #[test]
 fn waiters_on_a_list_are_served_in_order_of_arrival_before_the_pushers_next_command() {
-    for server in setups().map(|setup| setup.start()) {
+    for server in Setup::variants().map(|setup| setup.start()) {
         let waits = [
             ("BLPOP a q 0", "['q' '1']"),
             ("BLMOVE q b LEFT LEFT 0", "'2'"),
@@ -44,7 +38,7 @@ fn each_waiter_is_served_only_by_its_own_type() {
 
 #[test]
 fn moved_element_serves_the_waiters_of_its_destination_along_a_chain() {
-    for server in setups().map(|setup| setup.start()) {
+    for server in Setup::variants().map(|setup| setup.start()) {
         let link = |n| server.waiter(&format!("BRPOPLPUSH q{n} q{} 0", n + 1));
         let mut links: Vec<_> = (0..12).map(link).collect();
         let mut last = server.waiter("BLPOP q12 0");
@@ -134,7 +128,7 @@ fn elements_that_impatient_workers_move_are_never_lost_doubled_or_out_of_sight()
 
 #[test]
 fn every_reader_of_a_stream_hears_of_the_first_entry_past_its_own_id() {
-    for server in setups().map(|setup| setup.start()) {
+    for server in Setup::variants().map(|setup| setup.start()) {
         let mut client = server.client();
         client.apply(["XADD a 1 f old"]);
         let mut far = server.waiter("XREAD BLOCK 0 STREAMS a 7");
@@ -161,10 +155,10 @@ fn every_reader_of_a_stream_hears_of_the_first_entry_past_its_own_id() {
 fn entry_that_the_log_refuses_reaches_no_reader_and_the_next_does() {
     let server = Setup::new().logged().start();
     let (mut reader, mut client) = (server.waiter("XREAD BLOCK 0 STREAMS x $"), server.client());
-    server.limit(Resource::Fsize, Some(1));
+    server.fill_disk();
     client.check("XADD x 1 f refused", "-MISCONF ...");
-    server.limit(Resource::Fsize, None);
-    crate::support::wait_until("the log takes writes", || {
+    server.free_disk();
+    wait_until("the log takes writes", || {
         !client.call("XADD x 2 f v").is_error()
     });
     reader.read().check("[['x' [['2-0' ['f' 'v']]]]]");
@@ -297,9 +291,7 @@ fn restore_keeps_members_deadlines_and_refuses_a_damaged_payload() {
     let server = setup.start();
     let mut client = server.client();
     client.apply(["ZADD z 1 a 2 b", "ZPEXPIREAT z 4100000000000 MEMBERS 1 b"]);
-    let Reply::Bulk(payload) = client.call("DUMP z") else {
-        panic!("no payload");
-    };
+    let payload = client.dump("z");
     let mut restore = |key: &str, ttl: &str, payload: &[u8], option: &str| {
         let [key, ttl, option] = [key, ttl, option].map(str::as_bytes);
         client.call_args(&[b"RESTORE", key, ttl, payload, option])

@@ -15,12 +15,6 @@ use crate::support::{
 /// Well past the replies that the server holds for a client before it pauses.
 const PAST_THE_PAUSE: usize = 60;
 
-fn set_large_value(server: &Server) -> String {
-    let value = "x".repeat(MIB);
-    server.client().check(&format!("SET large {value}"), "OK");
-    value
-}
-
 fn await_listed(server: &Server, field: &str, least: usize) {
     let (mut observer, prefix) = (server.client(), format!("{field}="));
     wait_until(&format!("a client's {field} is {least}"), || {
@@ -57,7 +51,7 @@ fn pipeline_behind_a_pop_that_times_out_is_answered_whole() {
 #[test]
 fn requests_read_during_a_pause_are_answered_even_after_a_half_close() {
     let server = Server::start();
-    set_large_value(&server);
+    server.client().set_large_value();
     for is_half_closed in [false, true] {
         let mut client = server.client();
         client.send_all(&["GET large"; 100]);
@@ -97,7 +91,7 @@ fn client_that_reads_as_it_writes_may_outrun_the_query_buffer() {
 #[test]
 fn half_close_ends_a_wait_but_the_replies_before_it_all_come() {
     let server = Server::start();
-    set_large_value(&server);
+    server.client().set_large_value();
     let mut client = server.client();
     let rest = ["BZPOPMIN q 0", "SET after 1", "CONFIG SET timeout 99"];
     client.send_all(&[&["GET large"; 20][..], &rest].concat());
@@ -114,7 +108,7 @@ fn input_after_quit_does_not_hold_up_the_replies_before_it() {
     let server = Setup::new()
         .flag("client-query-buffer-limit", "2mb")
         .start();
-    set_large_value(&server);
+    server.client().set_large_value();
     let mut client = server.client();
     client.send_all(&[&["GET large"; 20][..], &["QUIT"]].concat());
     client.write(&b"PING\r\n".repeat(5 * MIB));
@@ -274,7 +268,7 @@ fn dawdle(rng: &mut Rng, one_in: u32) {
 }
 
 fn hold_random_conversations<L: Link>(server: &Server, connect: impl Fn() -> L + Sync) {
-    let large = set_large_value(server);
+    let large = server.client().set_large_value();
     in_parallel(4, |thread| {
         for seed in (0..8).map(|round| 4 * round + thread as u64) {
             let mut rng = Rng::with_seed(seed);

@@ -1,7 +1,5 @@
 //! Pub/sub: who hears what, in which order, and what becomes of a subscriber that does not read.
 
-use rustix::process::Resource;
-
 use crate::support::{
     Client, MIB, Server, Setup, assert_mentions, assert_same_as_peer, in_parallel, wait_until,
 };
@@ -147,7 +145,7 @@ fn transaction_that_does_not_take_effect_sends_nothing() {
     let (mut listener, mut client) = (subscriber(&server, "c"), server.client());
     client.apply(["WATCH k", "SET k changed"]);
     client.transaction(&["PUBLISH c watched"]).check("nil");
-    server.limit(Resource::Fsize, Some(1));
+    server.fill_disk();
     let write = format!("SET k {}", "x".repeat(4 * MIB));
     client
         .transaction(&["PUBLISH c refused", &write])

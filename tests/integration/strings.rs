@@ -1,7 +1,6 @@
 //! Strings that are changed in part, and keys that change their database.
 
 use fastrand::Rng;
-use rustix::process::Resource;
 
 use crate::support::{MIB, Server, Setup, assert_same_as_peer, now_ms};
 
@@ -75,7 +74,7 @@ fn changes_that_are_taken_back_or_run_again_leave_no_trace() {
     ];
     client.transaction(&lines).check("[4 4 20000 'aXcd']");
     let before = client.contents();
-    server.limit(Resource::Fsize, Some(1));
+    server.fill_disk();
     for write in [
         "APPEND k e",
         "SETRANGE k 0 Y",

@@ -9,8 +9,7 @@ use std::sync::LazyLock;
 
 use fastrand::Rng;
 
-use crate::persistence::newest_log;
-use crate::support::{Reply, Server, Setup, encode, repo_path, words};
+use crate::support::{Server, Setup, encode, repo_path, words};
 use sessions::Servers;
 
 const EXAMPLES: &str = include_str!("../../fixtures/commands.txt");
@@ -144,9 +143,7 @@ fn spoiled_payload_gives_a_sound_value_or_fails() {
         "XDEL x 2-0",
     ]);
     for key in ["h", "l", "z", "x"] {
-        let Reply::Bulk(mut dumped) = client.call_args(&["DUMP", key]) else {
-            panic!("no payload");
-        };
+        let mut dumped = client.dump(key);
         dumped.truncate(dumped.len() - 10);
         assert_eq!(drivers::payload(&dumped), 1);
         let values = drive(drivers::payload, 2000, |rng| mutate(dumped.clone(), rng));
@@ -172,7 +169,7 @@ fn spoiled_log_of_every_type_loads_sound_keys_or_fails() {
         .filter(|line| !line.starts_with('B') && !line.starts_with("XREAD"))
         .for_each(|line| _ = client.call(line));
     server.stop();
-    let segment = fs::read(newest_log(&setup)).unwrap();
+    let segment = fs::read(setup.newest_log()).unwrap();
     let keys = drive(drivers::log, 1500, |rng| mutate(segment.clone(), rng));
     assert!(keys > 3.0, "{keys}");
 }

@@ -158,9 +158,7 @@ fn approximate_trims_match_redis_while_its_nodes_are_full() {
 
 fn move_every_key(from: &mut Client, to: &mut Client) {
     for key in from.call("KEYS *").texts() {
-        let Reply::Bulk(payload) = from.call_args(&["DUMP", &key]) else {
-            panic!("no payload for {key}");
-        };
+        let payload = from.dump(&key);
         let deadline = from
             .call_args(&["PEXPIRETIME", &key])
             .int()

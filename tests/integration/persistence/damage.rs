@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use super::{compact, fill_with_variety, log_files, newest_log};
+use super::{compact, fill_with_variety};
 use crate::support::{Setup, assert_mentions, run, run_ok, zshard};
 
 const RECORDS: i64 = 100;
@@ -45,7 +45,7 @@ fn check(setup: &Setup) -> (bool, String) {
 #[test]
 fn torn_tail_is_cut_off_and_writing_goes_on() {
     let setup = crashed_after_writes();
-    let log = newest_log(&setup);
+    let log = setup.newest_log();
     edit(&log, |bytes| bytes.truncate(bytes.len() - 3));
     let strict = setup.clone().flag("aof-load-truncated", "no");
     assert_mentions(&strict.refusal(), &[name_of(&log), "aof-load-truncated"]);
@@ -61,14 +61,14 @@ fn torn_tail_is_cut_off_and_writing_goes_on() {
 #[test]
 fn zeros_that_a_power_cut_leaves_at_the_end_are_a_torn_tail() {
     let setup = crashed_after_writes();
-    edit(&newest_log(&setup), |bytes| bytes.extend([0; 4096]));
+    edit(&setup.newest_log(), |bytes| bytes.extend([0; 4096]));
     setup.start().client().check("MGET a b", "['100' '100']");
 }
 
 #[test]
 fn damage_in_the_middle_stops_the_start_and_says_how_to_recover() {
     let setup = crashed_after_writes();
-    let log = newest_log(&setup);
+    let log = setup.newest_log();
     let damaged = flip_a_bit_in_the_middle(&log);
     assert_mentions(&setup.refusal(), &[name_of(&log), "offset", "zshard check"]);
     assert_eq!(fs::read(&log).unwrap(), damaged);
@@ -78,7 +78,7 @@ fn damage_in_the_middle_stops_the_start_and_says_how_to_recover() {
 fn check_finds_damage_and_salvages_what_precedes_it_into_a_copy() {
     let setup = crashed_after_writes();
     assert!(check(&setup).0);
-    let log = newest_log(&setup);
+    let log = setup.newest_log();
     let damaged = flip_a_bit_in_the_middle(&log);
     let (is_sound, report) = check(&setup);
     assert!(!is_sound);
@@ -103,7 +103,7 @@ fn damaged_or_missing_base_stops_the_start() {
     compact(&mut server.client());
     server.client().check("INCR number", "43");
     server.stop();
-    let base = log_files(&setup, ".base.rdb").pop().unwrap();
+    let base = setup.log_files(".base.rdb").pop().unwrap();
     flip_a_bit_in_the_middle(&base);
     assert_mentions(&setup.refusal(), &[name_of(&base)]);
     assert!(!check(&setup).0);

@@ -2,18 +2,11 @@
 
 use std::fs;
 
-use rustix::process::Resource;
-
-use super::{compact, fill_with_variety, newest_log, save_in_background};
+use super::{compact, fill_with_variety, save_in_background};
 use crate::support::{Client, Server, Setup, in_parallel, wait_until};
 
-fn leave_room_for(bytes: u64, server: &Server, setup: &Setup) {
-    let used = fs::metadata(newest_log(setup)).unwrap().len();
-    server.limit(Resource::Fsize, Some(used + bytes));
-}
-
-fn free_the_disk(server: &Server, client: &mut Client) {
-    server.limit(Resource::Fsize, None);
+fn free_disk_and_await_writes(server: &Server, client: &mut Client) {
+    server.free_disk();
     wait_until("writes work", || !client.call("SET probe 1").is_error());
 }
 
@@ -27,7 +20,7 @@ fn writes_fail_and_change_nothing_while_reads_go_on_and_then_it_recovers() {
         let mut waiter = server.waiter("BZPOPMIN q 0");
         let before = client.contents();
         // Room for the start of a record only.
-        leave_room_for(5, &server, &setup);
+        server.limit_files_to(setup.newest_log_bytes() + 5);
         for write in [
             "ZADD large -1 m7 5 new",
             "ZADD q 1 job",
@@ -49,7 +42,7 @@ fn writes_fail_and_change_nothing_while_reads_go_on_and_then_it_recovers() {
         server.await_metric("log_healthy", 0);
         assert!(server.metric("log_failures_total") > 0.0);
 
-        free_the_disk(&server, &mut client);
+        free_disk_and_await_writes(&server, &mut client);
         client.check("ZADD q 2 later", "1");
         waiter.read().check("['q' 'later' '2']");
         server.await_metric("log_healthy", 1);
@@ -63,7 +56,7 @@ fn writes_fail_and_change_nothing_while_reads_go_on_and_then_it_recovers() {
 fn exactly_the_acknowledged_writes_survive_a_disk_that_fills_under_load() {
     let setup = Setup::new().logged();
     let server = setup.start();
-    leave_room_for(20_000, &server, &setup);
+    server.limit_files_to(setup.newest_log_bytes() + 20_000);
     let acknowledged = in_parallel(4, |id| {
         let mut client = server.client();
         let mut acknowledged = 0;
@@ -97,7 +90,7 @@ fn failed_save_keeps_the_earlier_dump() {
     client.apply(["SET key 1", "SAVE"]);
     let earlier = fs::read(setup.path("dump.rdb")).unwrap();
     fill_with_variety(&mut client);
-    server.limit(Resource::Fsize, Some(1000));
+    server.limit_files_to(1000);
     client.check("SAVE", "-ERR...");
     save_in_background(&mut client);
     assert_eq!(client.info("rdb_last_bgsave_status"), "err");
@@ -105,7 +98,7 @@ fn failed_save_keeps_the_earlier_dump() {
     assert_eq!(fs::read(setup.path("dump.rdb")).unwrap(), earlier);
     assert_eq!(fs::read_dir(setup.dir()).unwrap().count(), 1);
 
-    server.limit(Resource::Fsize, None);
+    server.free_disk();
     client.check("SAVE", "OK");
     assert_eq!(client.info("rdb_last_bgsave_status"), "ok");
 }
@@ -115,7 +108,7 @@ fn failed_save_stops_writes_on_request_until_one_succeeds() {
     let server = Setup::new().flag("save", "3600 1").start();
     let (mut client, mut queued) = (server.client(), server.client());
     queued.script("MULTI => OK \n INCR n => QUEUED");
-    server.limit(Resource::Fsize, Some(10));
+    server.limit_files_to(10);
     save_in_background(&mut client);
     client.script(
         "INCR n => 1
@@ -128,7 +121,7 @@ fn failed_save_stops_writes_on_request_until_one_succeeds() {
         "EXEC",
         "-EXECABORT Transaction discarded because of: MISCONF ...",
     );
-    server.limit(Resource::Fsize, None);
+    server.free_disk();
     client.script("SAVE => OK \n INCR n => 2");
 }
 
@@ -138,11 +131,11 @@ fn failed_compaction_loses_nothing() {
     let server = setup.start();
     let mut client = server.client();
     fill_with_variety(&mut client);
-    server.limit(Resource::Fsize, Some(1000));
+    server.limit_files_to(1000);
     compact(&mut client);
     assert_eq!(client.info("aof_last_bgrewrite_status"), "err");
     server.await_metric("compaction_failures_total", 1);
-    free_the_disk(&server, &mut client);
+    free_disk_and_await_writes(&server, &mut client);
     let before = client.contents();
     server.crash();
     assert_eq!(setup.start().client().contents(), before);

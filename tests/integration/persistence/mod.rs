@@ -8,23 +8,7 @@ mod full_disk;
 mod parts;
 mod restarts;
 
-use std::fs;
-use std::path::PathBuf;
-
-use crate::support::{Client, Setup};
-
-/// The files in the log's directory whose names end so, oldest first.
-fn log_files(setup: &Setup, ending: &str) -> Vec<PathBuf> {
-    let entries = fs::read_dir(setup.path("zshard-log")).unwrap();
-    let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
-    paths.retain(|path| path.to_string_lossy().ends_with(ending));
-    paths.sort();
-    paths
-}
-
-pub fn newest_log(setup: &Setup) -> PathBuf {
-    log_files(setup, ".log").pop().expect("a log file")
-}
+use crate::support::Client;
 
 fn compact(client: &mut Client) {
     client.check("BGREWRITEAOF", "Background append only file rewriting ...");

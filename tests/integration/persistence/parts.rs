@@ -129,9 +129,9 @@ fn write_that_the_log_refuses_fails_no_transaction_that_watches_its_key() {
     let server = Setup::new().logged().start();
     let (mut watcher, mut writer) = (server.client(), server.client());
     watcher.check("WATCH a", "OK");
-    server.limit(Resource::Fsize, Some(1));
+    server.fill_disk();
     writer.check("SET a 1", "-MISCONF ...");
-    server.limit(Resource::Fsize, None);
+    server.free_disk();
     watcher.transaction(&["INCR a"]).check("[1]");
 }
 
@@ -145,14 +145,14 @@ fn keys_that_expire_on_a_full_disk_are_not_seen_and_are_removed_later() {
         "ZADD z 1 x 2 y".into(),
         format!("ZPEXPIREAT z {deadline} MEMBERS 1 x"),
     ]);
-    server.limit(Resource::Fsize, Some(1));
+    server.fill_disk();
     crate::support::wait_past(deadline);
     client.script("GET a => nil\nZRANGE z 0 -1 => ['y']\nZUNION 2 z a => ['y']");
     client
         .transaction(&["ZRANK z y", "EXISTS a"])
         .check("[0 0]");
     assert!(server.cpu_share() < 0.5, "it tries to reap without a pause");
-    server.limit(Resource::Fsize, None);
+    server.free_disk();
     client.await_info("expired_keys", 1);
     client.await_info("expired_subkeys", 1);
 }
@@ -176,14 +176,14 @@ fn waiters_keep_their_places_and_their_timeouts_when_a_push_is_refused() {
     let mut waiters =
         ["BZPOPMIN q 0", "BZPOPMIN other q 0", "BZPOPMIN q 0"].map(|line| server.waiter(line));
     let (mut client, mut brief) = (server.client(), server.waiter("BZPOPMIN brief 0.3"));
-    server.limit(Resource::Fsize, Some(1));
+    server.fill_disk();
     client.check("ZADD q 1 a 2 b", "-MISCONF ...");
     wait_until("the brief wait ends", || {
         client.check("ZADD brief 1 a", "-MISCONF ...");
         client.info_number("total_blocking_keys") == 2
     });
     brief.read().check("nil");
-    server.limit(Resource::Fsize, None);
+    server.free_disk();
     client.check("ZADD q 1 m1 2 m2 3 m3", "3");
     for (waiter, rank) in waiters.iter_mut().zip(1..) {
         waiter.read().check(&format!("['q' 'm{rank}' '{rank}']"));

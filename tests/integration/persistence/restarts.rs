@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{compact, fill_with_variety, log_files, save_in_background};
+use super::{compact, fill_with_variety, save_in_background};
 use crate::support::{Server, Setup, assert_mentions, now_ms, wait_past, wait_until};
 
 /// Kills the server, and returns a new one that was checked to hold the same.
@@ -100,7 +100,7 @@ fn compaction_shrinks_the_log_and_keeps_the_data() {
     let server = setup.start();
     let mut client = server.client();
     let size = || -> u64 {
-        let files = log_files(&setup, "");
+        let files = setup.log_files("");
         let sizes = files.iter().flat_map(fs::metadata).map(|file| file.len());
         sizes.sum()
     };
@@ -121,7 +121,7 @@ fn log_compacts_itself_as_it_grows() {
         .flag("auto-aof-rewrite-min-size", "64kb");
     let server = setup.start();
     let mut client = server.client();
-    let first = log_files(&setup, ".log").remove(0);
+    let first = setup.log_files(".log").remove(0);
     wait_until("the first log file is replaced", || {
         client.apply([format!("SET churn {}", "x".repeat(5000)), "INCR n".into()]);
         !first.exists()
@@ -136,7 +136,7 @@ fn client_that_saves_all_the_time_does_not_keep_the_log_from_compacting() {
         .flag("auto-aof-rewrite-min-size", "4kb");
     let server = setup.start();
     let mut client = server.client();
-    let first = log_files(&setup, ".log").remove(0);
+    let first = setup.log_files(".log").remove(0);
     wait_until("the first log file is replaced", || {
         client.apply([format!("SET churn {}", "x".repeat(5000)), "SAVE".into()]);
         !first.exists()

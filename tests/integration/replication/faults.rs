@@ -2,11 +2,8 @@
 
 use std::net::TcpListener;
 
-use rustix::process::Resource;
-
 use super::*;
-use crate::persistence::newest_log;
-use crate::support::{assert_mentions, encode, free_port, now_ms, words};
+use crate::support::{assert_mentions, encode_lines, free_port, now_ms};
 
 /// A dump with no checksum, whose one key is the string `key`.
 const DUMP: &[u8] = b"REDIS0009\xFE\0\0\x03key\x011\xFF\0\0\0\0\0\0\0\0";
@@ -67,7 +64,7 @@ fn command_that_cannot_run_stops_the_link_just_before_its_transaction() {
         assert_stopped(&replica, &format!("command {name}"), &[name]);
         let mut client = replica.client();
         client.check("MGET key other old", "['2' '1' nil]");
-        let applied: usize = sound.iter().map(|line| encode(&words(line)).len()).sum();
+        let applied = encode_lines(&sound).len();
         assert_eq!(client.info_number("slave_repl_offset"), 100 + applied);
     }
 }
@@ -116,20 +113,15 @@ fn forms_that_only_some_versions_of_redis_send_are_understood() {
     client.script("XLEN x => 2\nHGET h f => '1.5'");
 }
 
-fn fill_the_disk(server: &Server, setup: &Setup) {
-    let used = std::fs::metadata(newest_log(setup)).unwrap().len();
-    server.limit(Resource::Fsize, Some(used));
-}
-
 #[test]
 fn write_that_the_primarys_log_refuses_reaches_no_replica() {
     let setup = Setup::new().logged();
     let (primary, replica) = pair(&setup, &Setup::new());
     let mut client = primary.client();
     client.fill_sorted_set("large", 0..90_000);
-    fill_the_disk(&primary, &setup);
+    primary.limit_files_to(setup.newest_log_bytes());
     client.script("SET refused 1 => -MISCONF ...\nZUNIONSTORE out 1 large => -MISCONF ...");
-    primary.limit(Resource::Fsize, None);
+    primary.free_disk();
     client.check("SET taken 1", "OK");
     assert_same(&primary, &replica);
 }
@@ -140,13 +132,13 @@ fn replica_whose_log_is_full_confirms_nothing_and_then_resumes() {
     let (primary, replica) = pair(&Setup::new(), &setup);
     let mut client = primary.client();
     client.apply([&format!("SET filler {}", "v".repeat(1000)), "WAIT 1 0"]);
-    fill_the_disk(&replica, &setup);
+    replica.limit_files_to(setup.newest_log_bytes());
     client.transaction(&["INCR a", "INCR b"]);
     wait_until("the link fails", || {
         replica.log().contains("our own log refuses")
     });
     client.script("INCR a => 2\nWAIT 1 50 => 0");
-    replica.limit(Resource::Fsize, None);
+    replica.free_disk();
     assert_same(&primary, &replica);
     assert_eq!(syncs(&primary)[0], 1);
 }

@@ -10,7 +10,7 @@ mod redis_log;
 mod sentinel;
 
 use crate::support::workload::{OTHER_TYPES, WRITES, Workload};
-use crate::support::{Client, Server, Setup, in_parallel, wait_until};
+use crate::support::{Client, Server, Setup, in_parallel, now_ms, wait_past, wait_until};
 
 /// Writes beyond the workload's own, for which the model has no answer and needs none.
 const MORE_WRITES: &[&str] = &[
@@ -117,10 +117,15 @@ fn await_offset(primary: &Server, replica: &Server) {
     });
 }
 
+/// Those that [`MORE_WRITES`] and [`BRIEF_MEMBERS`] have set.
+fn let_brief_deadlines_pass() {
+    wait_past(now_ms() + 5);
+}
+
 /// Compares all keys, once nothing is left that is about to expire.
 #[track_caller]
 pub fn assert_same(primary: &Server, replica: &Server) {
-    crate::support::wait_past(crate::support::now_ms() + 5);
+    let_brief_deadlines_pass();
     // Reading a key has the primary remove what has expired of it.
     let expected = primary.client().contents();
     await_offset(primary, replica);

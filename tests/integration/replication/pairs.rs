@@ -90,9 +90,7 @@ fn results_too_long_for_one_record_and_mass_expiry_arrive_whole() {
         "XDEL x 5-5".into(),
         "XSETID x 9-9 ENTRIESADDED 20".into(),
     ]);
-    let Reply::Bulk(payload) = client.call("DUMP x") else {
-        panic!("no payload");
-    };
+    let payload = client.dump("x");
     (client.call_args(&[&b"RESTORE"[..], b"y", b"0", &payload])).check("OK");
     wait_past(due);
     assert_same(&primary, &replica);
@@ -146,11 +144,8 @@ fn redis_cli_fetches_a_dump_that_loads() {
             .arg("--rdb")
             .arg(copy.path("dump.rdb")),
     );
-    assert_same_contents(&copy.start(), &server);
+    let loaded = copy.start();
+    let_brief_deadlines_pass();
+    assert_eq!(loaded.client().contents(), server.client().contents());
     assert_eq!(server.client().info("repl_backlog_active"), "0");
-}
-
-fn assert_same_contents(first: &Server, second: &Server) {
-    wait_past(now_ms() + 5);
-    assert_eq!(first.client().contents(), second.client().contents());
 }

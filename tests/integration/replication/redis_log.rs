@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::*;
-use crate::support::{assert_mentions, encode, words};
+use crate::support::{assert_mentions, encode_lines};
 
 fn with_files(files: &[(&str, &[u8])]) -> Setup {
     let setup = Setup::new().logged();
@@ -12,10 +12,6 @@ fn with_files(files: &[(&str, &[u8])]) -> Setup {
         fs::write(setup.path(name), bytes).unwrap();
     }
     setup
-}
-
-fn commands(lines: &[&str]) -> Vec<u8> {
-    lines.iter().flat_map(|line| encode(&words(line))).collect()
 }
 
 #[test]
@@ -27,9 +23,9 @@ fn files_load_in_the_order_of_the_manifest_and_only_once() {
               file base.rdb seq 2 type b\n",
         ),
         ("appendonlydir/base.rdb", b"REDIS0009\0\x01n\x011\xFF\0\0\0\0\0\0\0\0"),
-        ("appendonlydir/old.aof", &commands(&["SET n 100"])),
-        ("appendonlydir/one.aof", &commands(&["PEXPIREAT n 5", "APPEND n 2", "PERSIST n"])),
-        ("appendonlydir/two.aof", &commands(&["APPEND n 3", "MULTI", "APPEND n torn"])),
+        ("appendonlydir/old.aof", &encode_lines(&["SET n 100"])),
+        ("appendonlydir/one.aof", &encode_lines(&["PEXPIREAT n 5", "APPEND n 2", "PERSIST n"])),
+        ("appendonlydir/two.aof", &encode_lines(&["APPEND n 3", "MULTI", "APPEND n torn"])),
     ]);
     assert_mentions(
         &setup.clone().flag("aof-load-truncated", "no").refusal(),
@@ -43,7 +39,7 @@ fn files_load_in_the_order_of_the_manifest_and_only_once() {
 fn file_with_a_command_that_zshard_lacks_stops_the_start_and_changes_nothing() {
     let setup = with_files(&[(
         "appendonly.aof",
-        &commands(&["SET a 1", "PFADD visits ann"]),
+        &encode_lines(&["SET a 1", "PFADD visits ann"]),
     )]);
     assert_mentions(&setup.refusal(), &["appendonly.aof", "PFADD"]);
     assert_eq!(fs::read_dir(setup.dir()).unwrap().count(), 1);
@@ -62,7 +58,7 @@ fn what_redis_has_logged_loads_to_the_same_keys() {
         client.apply(["BGREWRITEAOF"]);
         client.await_info("aof_rewrite_in_progress", 0);
         write_randomly(&redis, for_redis, 3, 50);
-        crate::support::wait_past(crate::support::now_ms() + 5);
+        let_brief_deadlines_pass();
         let expected = client.contents();
         redis.stop();
         let ours = Setup::new().logged().in_dir_of(&setup).start();

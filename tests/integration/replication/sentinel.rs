@@ -187,7 +187,7 @@ fn rewrite_wins_over_included_files() {
 fn rewrite_that_fails_leaves_the_file_as_it_was() {
     let setup = Setup::new().config("# All of it.\n");
     let server = setup.start();
-    server.limit(rustix::process::Resource::Fsize, Some(20));
+    server.limit_files_to(20);
     server
         .client()
         .check("CONFIG REWRITE", "-ERR Rewriting config file: ...");

@@ -1,11 +1,11 @@
 //! Scripts that do not end.
 
-use crate::support::{Client, Server, Setup, wait_until};
+use crate::support::{Client, Server, Setup, encode, wait_until};
 
 /// Starts a script, and waits until those who ask for `key` get BUSY.
 fn hold_up(server: &Server, request: &[&str], key: &str) -> Client {
     let (mut stuck, mut other) = (server.client(), server.client());
-    stuck.write(&crate::support::encode(request));
+    stuck.write(&encode(request));
     wait_until("it is busy", || {
         other.call(&format!("PERSIST {key}")).matches("-BUSY ...")
     });

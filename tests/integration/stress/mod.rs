@@ -63,12 +63,24 @@ fn vanish(mut client: Client, rng: &mut Rng) {
     }
 }
 
-fn stress(setup: &Setup) {
-    let server = setup.start();
-    let mut client = server.client();
+/// `count` is a command and the start of six keys' names, such as `SCARD t`.
+#[track_caller]
+fn check_all_tokens_are_there(client: &mut Client, count: &str) {
+    let sizes = client.transaction(&[0, 1, 2, 3, 4, 5].map(|n| format!("{count}{n}")));
+    let total: i64 = sizes.items().iter().map(|size| size.int()).sum();
+    assert_eq!(total, TOKENS as i64, "{count}");
+}
+
+fn fill_contended_keys(client: &mut Client) {
     client.fill_set("t0", 0..TOKENS);
     client.fill_sorted_set("large1", 0..1500);
     client.fill_sorted_set("large2", 1000..2500);
+}
+
+fn stress(setup: &Setup) {
+    let server = setup.start();
+    let mut client = server.client();
+    fill_contended_keys(&mut client);
     in_parallel(10, |id| {
         let mut rng = Rng::with_seed(id as u64);
         let mut steady = server.client();
@@ -81,9 +93,7 @@ fn stress(setup: &Setup) {
         }
     });
     client.await_info("connected_clients", 1);
-    let sizes = client.transaction(&[0, 1, 2, 3, 4, 5].map(|n| format!("SCARD t{n}")));
-    let total: i64 = sizes.items().iter().map(|size| size.int()).sum();
-    assert_eq!(total, TOKENS as i64);
+    check_all_tokens_are_there(&mut client, "SCARD t");
     client.check("SUNIONSTORE out t0 t1 t2 t3 t4 t5", &TOKENS.to_string());
     client.script("ZADD never 1 x => 1 \n ZCARD never => 1 \n FLUSHALL => OK");
     for series in [

@@ -1,8 +1,8 @@
 //! Everything at once, in rounds, for `ZSHARD_SOAK_SECONDS` from `ZSHARD_SOAK_SEED`.
 
+use std::env;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
-use std::{env, fs};
 
 use rustix::process::Signal;
 
@@ -70,11 +70,8 @@ fn run_round(server: &Server, seed: u64, crashes: bool) {
 fn check_and_tidy(primary: &Server, replica: &Server) {
     let mut client = primary.client();
     client.await_info("connected_clients", 1);
-    for count in ["SCARD t", "LLEN l"] {
-        let sizes = client.transaction(&[0, 1, 2, 3, 4, 5].map(|n| format!("{count}{n}")));
-        let total: i64 = sizes.items().iter().map(|size| size.int()).sum();
-        assert_eq!(total, TOKENS as i64, "{count}");
-    }
+    check_all_tokens_are_there(&mut client, "SCARD t");
+    check_all_tokens_are_there(&mut client, "LLEN l");
     assert_same(primary, replica);
     // Lists and streams would grow for ever.
     let mixed = client.call("KEYS mixed:*").texts();
@@ -83,15 +80,10 @@ fn check_and_tidy(primary: &Server, replica: &Server) {
 
 /// Allocated bytes, descriptors and threads.
 fn footprint(server: &Server) -> [usize; 3] {
-    let count = |name| {
-        fs::read_dir(format!("/proc/{}/{name}", server.pid()))
-            .unwrap()
-            .count()
-    };
     [
         server.client().info_number("used_memory"),
-        count("fd"),
-        count("task"),
+        server.descriptor_count(),
+        server.thread_count(),
     ]
 }
 
@@ -103,10 +95,8 @@ fn everything_at_once_loses_nothing_and_levels_off() {
     let setup = bounded().flag("port", free_port());
     let (mut primary, replica) = pair(&setup, &bounded().shards(3));
     let mut client = primary.client();
-    client.fill_set("t0", 0..TOKENS);
+    fill_contended_keys(&mut client);
     client.apply((0..TOKENS).map(|n| format!("RPUSH l0 m{n}")));
-    client.fill_sorted_set("large1", 0..1500);
-    client.fill_sorted_set("large2", 1000..2500);
     drop(client);
 
     let (started, mut crashes) = (Instant::now(), 0);

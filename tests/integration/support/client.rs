@@ -38,6 +38,11 @@ pub fn encode(args: &[impl AsRef<[u8]>]) -> Vec<u8> {
     request
 }
 
+pub fn encode_lines(lines: &[impl AsRef<str>]) -> Vec<u8> {
+    let requests: Vec<_> = lines.iter().map(|l| encode(&words(l.as_ref()))).collect();
+    requests.concat()
+}
+
 impl Client {
     pub fn connect(port: u16) -> Self {
         let stream = TcpStream::connect(("127.0.0.1", port)).expect("a listening server");
@@ -79,8 +84,7 @@ impl Client {
 
     /// Sends all the lines in one write.
     pub fn try_send_all(&mut self, lines: &[impl AsRef<str>]) -> io::Result<()> {
-        let requests: Vec<_> = lines.iter().map(|l| encode(&words(l.as_ref()))).collect();
-        self.try_write(&requests.concat())
+        self.try_write(&encode_lines(lines))
     }
 
     #[track_caller]
@@ -172,6 +176,22 @@ impl Client {
     #[track_caller]
     pub fn check_closed(&mut self) {
         assert_eq!(self.try_read(), None, "the connection should be closed");
+    }
+
+    #[track_caller]
+    pub fn dump(&mut self, key: &str) -> Vec<u8> {
+        match self.call_args(&["DUMP", key]) {
+            Reply::Bulk(payload) => payload,
+            other => panic!("no payload for {key}: {other}"),
+        }
+    }
+
+    /// Sets `large` to a mebibyte, and returns that.
+    #[track_caller]
+    pub fn set_large_value(&mut self) -> String {
+        let value = "x".repeat(1 << 20);
+        self.check(&format!("SET large {value}"), "OK");
+        value
     }
 
     /// Adds the members `m<n>` with score n.

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread;
 
-pub use client::{Client, encode, words};
+pub use client::{Client, encode, encode_lines, words};
 pub use reply::Reply;
 pub use server::{Server, Setup, free_port};
 pub use waiting::{PATIENCE, now_ms, wait_past, wait_until};

@@ -47,6 +47,11 @@ impl Setup {
         off.shards(4)
     }
 
+    /// One shard, several, and several with the log on.
+    pub fn variants() -> [Self; 3] {
+        [Self::new().shards(1), Self::new(), Self::new().logged()]
+    }
+
     /// No flags but the ports and the directory.
     pub fn defaults() -> Self {
         Self {
@@ -101,6 +106,23 @@ impl Setup {
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir().join(name)
+    }
+
+    /// The files in the log's directory whose names end so, oldest first.
+    pub fn log_files(&self, ending: &str) -> Vec<PathBuf> {
+        let entries = fs::read_dir(self.path("zshard-log")).unwrap();
+        let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
+        paths.retain(|path| path.to_string_lossy().ends_with(ending));
+        paths.sort();
+        paths
+    }
+
+    pub fn newest_log(&self) -> PathBuf {
+        self.log_files(".log").pop().expect("a log file")
+    }
+
+    pub fn newest_log_bytes(&self) -> u64 {
+        fs::metadata(self.newest_log()).unwrap().len()
     }
 
     /// Shares another setup's directory, so that one server takes over another's files.
@@ -270,6 +292,32 @@ impl Server {
         let current = soft.or(maximum);
         let pid = Pid::from_child(&self.child);
         prlimit(Some(pid), resource, Rlimit { current, maximum }).unwrap();
+    }
+
+    /// A limit on the size of each file stands in for a disk that fills.
+    pub fn limit_files_to(&self, bytes: u64) {
+        self.limit(Resource::Fsize, Some(bytes));
+    }
+
+    pub fn fill_disk(&self) {
+        self.limit_files_to(1);
+    }
+
+    pub fn free_disk(&self) {
+        self.limit(Resource::Fsize, None);
+    }
+
+    fn count_in_proc(&self, folder: &str) -> usize {
+        let entries = fs::read_dir(format!("/proc/{}/{folder}", self.pid()));
+        entries.unwrap().count()
+    }
+
+    pub fn descriptor_count(&self) -> usize {
+        self.count_in_proc("fd")
+    }
+
+    pub fn thread_count(&self) -> usize {
+        self.count_in_proc("task")
     }
 
     pub fn peak_resident_bytes(&self) -> usize {
