@@ -38,5 +38,6 @@ mod scripts;
 mod stress;
 mod strings;
 mod supervision;
+mod tls;
 mod tools;
 mod transactions;
