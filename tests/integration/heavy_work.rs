@@ -1,23 +1,32 @@
 //! Heavy work holds up only its own keys, even when one shard serves everything.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 
-use crate::support::{Setup, in_parallel};
+use crate::support::{Client, Reply, Server, Setup};
+
+/// The reply to `heavy`, and how many rounds another client has had meanwhile. A stalled server
+/// answers only what slips in before the work starts.
+fn rounds_during(server: &Server, heavy: &str, round: impl Fn(&mut Client)) -> (Reply, usize) {
+    thread::scope(|scope| {
+        let worker = scope.spawn(|| server.client().call(heavy));
+        let (mut client, mut rounds) = (server.client(), 0);
+        while !worker.is_finished() {
+            round(&mut client);
+            rounds += 1;
+        }
+        (worker.join().unwrap(), rounds)
+    })
+}
 
 #[test]
 fn other_clients_are_served_during_heavy_commands_and_saves() {
     let server = Setup::new().shards(1).logged().start();
-    server.client().fill_sorted_set("a", 0..100_000);
-    server.client().fill_sorted_set("b", 50_000..150_000);
-    let items = |start: usize| {
-        (start..start + 1000)
-            .map(|n| format!(" f{n} v"))
-            .collect::<String>()
-    };
-    let fills = (0..100_000)
-        .step_by(1000)
-        .flat_map(|n| ["HSET h", "RPUSH l"].map(|start| format!("{start}{}", items(n))));
-    server.client().apply(fills);
+    let mut client = server.client();
+    client.fill_sorted_set("a", 0..100_000);
+    client.fill_sorted_set("b", 50_000..150_000);
+    for start in ["HSET h", "RPUSH l"] {
+        client.fill(start, 0..100_000, |n| format!(" f{n} v"));
+    }
     for heavy in [
         "ZUNIONSTORE out 2 a b",
         "ZINTERCARD 2 a b",
@@ -25,22 +34,26 @@ fn other_clients_are_served_during_heavy_commands_and_saves() {
         "DUMP h",
         "LREM l 0 v",
     ] {
-        let finished = AtomicBool::new(false);
-        let rounds = in_parallel(2, |role| {
-            let (mut client, mut rounds) = (server.client(), 0);
-            if role == 0 {
-                let reply = client.call(heavy);
-                finished.store(true, Ordering::Relaxed);
-                assert!(!reply.is_error(), "{reply}");
-            }
-            while !finished.load(Ordering::Relaxed) {
-                client.check("ZREVRANK a m99999", "0");
-                client.apply(["INCR elsewhere"]);
-                rounds += 1;
-            }
-            rounds
+        let (reply, rounds) = rounds_during(&server, heavy, |client| {
+            client.check("ZREVRANK a m99999", "0");
+            client.apply(["INCR elsewhere"]);
         });
-        // A stalled server answers only what slips in before the work starts.
-        assert!(rounds[1] > 10, "{} rounds during {heavy}", rounds[1]);
+        assert!(!reply.is_error(), "{reply}");
+        assert!(rounds > 10, "{rounds} rounds during {heavy}");
+    }
+}
+
+#[test]
+fn other_clients_are_served_while_a_large_set_of_integers_changes_form() {
+    let server = Setup::new().shards(1).start();
+    let mut client = server.client();
+    client.fill_integers("ids", 0..300_000);
+    for change in ["SADD s 5 text", "SMOVE other s text"] {
+        client.apply(["COPY ids s REPLACE", "SADD other text"]);
+        let (reply, rounds) =
+            rounds_during(&server, change, |client| client.apply(["INCR elsewhere"]));
+        reply.check("1");
+        assert!(rounds > 50, "{rounds} rounds during {change}");
+        client.check("SCARD s", "300001");
     }
 }

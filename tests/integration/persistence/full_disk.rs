@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{compact, fill_with_variety, save_in_background};
-use crate::support::{Client, Server, Setup, in_parallel, wait_until};
+use crate::support::{Client, Server, Setup, in_parallel, now_ms, wait_past, wait_until};
 
 fn free_disk_and_await_writes(server: &Server, client: &mut Client) {
     server.free_disk();
@@ -139,4 +139,57 @@ fn failed_compaction_loses_nothing() {
     let before = client.contents();
     server.crash();
     assert_eq!(setup.start().client().contents(), before);
+}
+
+#[test]
+fn write_that_the_log_refuses_fails_no_transaction_that_watches_its_key() {
+    let server = Setup::new().logged().start();
+    let (mut watcher, mut writer) = (server.client(), server.client());
+    watcher.check("WATCH a", "OK");
+    server.fill_disk();
+    writer.check("SET a 1", "-MISCONF ...");
+    server.free_disk();
+    watcher.transaction(&["INCR a"]).check("[1]");
+}
+
+#[test]
+fn keys_that_expire_on_a_full_disk_are_not_seen_and_are_removed_later() {
+    let setup = Setup::new().logged();
+    let server = setup.start();
+    let (mut client, deadline) = (server.client(), now_ms() + 500);
+    client.apply([
+        format!("SET a 1 PXAT {deadline}"),
+        "ZADD z 1 x 2 y".into(),
+        format!("ZPEXPIREAT z {deadline} MEMBERS 1 x"),
+    ]);
+    server.fill_disk();
+    wait_past(deadline);
+    client.script("GET a => nil\nZRANGE z 0 -1 => ['y']\nZUNION 2 z a => ['y']");
+    client
+        .transaction(&["ZRANK z y", "EXISTS a"])
+        .check("[0 0]");
+    assert!(server.cpu_share() < 0.5, "it tries to reap without a pause");
+    server.free_disk();
+    client.await_info("expired_keys", 1);
+    client.await_info("expired_subkeys", 1);
+}
+
+#[test]
+fn waiters_keep_their_places_and_their_timeouts_when_a_push_is_refused() {
+    let server = Setup::new().logged().start();
+    let mut waiters =
+        ["BZPOPMIN q 0", "BZPOPMIN other q 0", "BZPOPMIN q 0"].map(|line| server.waiter(line));
+    let (mut client, mut brief) = (server.client(), server.waiter("BZPOPMIN brief 0.3"));
+    server.fill_disk();
+    client.check("ZADD q 1 a 2 b", "-MISCONF ...");
+    wait_until("the brief wait ends", || {
+        client.check("ZADD brief 1 a", "-MISCONF ...");
+        client.info_number("total_blocking_keys") == 2
+    });
+    brief.read().check("nil");
+    server.free_disk();
+    client.check("ZADD q 1 m1 2 m2 3 m3", "3");
+    for (waiter, rank) in waiters.iter_mut().zip(1..) {
+        waiter.read().check(&format!("['q' 'm{rank}' '{rank}']"));
+    }
 }

@@ -198,6 +198,19 @@ fn save_rule_writes_a_dump_by_itself() {
 }
 
 #[test]
+fn flush_is_saved_before_its_reply_when_there_is_no_log() {
+    let setup = Setup::new().flag("save", "3600 1");
+    for flush in [&["FLUSHALL"][..], &["MULTI", "FLUSHALL ASYNC", "EXEC"]] {
+        let server = setup.start();
+        server
+            .client()
+            .apply(["SET key 1", "SAVE"].iter().chain(flush));
+        server.crash();
+        setup.start().client().check("DBSIZE", "0");
+    }
+}
+
+#[test]
 fn shutdown_saves_when_there_is_a_rule_or_when_told_to() {
     for (rule, command, saves) in [
         ("", "SHUTDOWN", false),

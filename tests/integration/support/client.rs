@@ -204,7 +204,17 @@ impl Client {
         self.fill(&format!("SADD {key}"), numbers, |n| format!(" m{n}"));
     }
 
-    fn fill(&mut self, start: &str, numbers: Range<usize>, args: impl Fn(usize) -> String) {
+    pub fn fill_integers(&mut self, key: &str, members: impl Iterator<Item = i64>) {
+        self.fill(&format!("SADD {key}"), members, |n| format!(" {n}"));
+    }
+
+    /// Sends `start` with the arguments for a thousand numbers at a time.
+    pub fn fill<T>(
+        &mut self,
+        start: &str,
+        numbers: impl Iterator<Item = T>,
+        args: impl Fn(T) -> String,
+    ) {
         let args: Vec<_> = numbers.map(args).collect();
         self.apply(args.chunks(1000).map(|c| format!("{start}{}", c.concat())));
     }
