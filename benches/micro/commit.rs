@@ -11,49 +11,47 @@ use zshard::storage::{Directory, recover};
 const EFFECT_BYTES: usize = 46;
 const JOBS_PER_ROUND: usize = 32;
 
+#[derive(Clone, Copy)]
+enum Stage {
+    /// Handing in also takes the job's own lock, so this is an upper bound for the shared one.
+    Join,
+    Write,
+}
+
+fn time_rounds(stage: Stage, effects: &[u8], rounds: u64) -> Duration {
+    let (directory, config) = (tempfile::tempdir().unwrap(), Config::default());
+    let directory = Directory::unlocked(directory.path(), &config.dbfilename);
+    let log = recover(&directory, &config).unwrap().log.unwrap();
+    let sequencer = Sequencer::default();
+    let round = |_| {
+        let jobs = [(); JOBS_PER_ROUND].map(|()| Commit::new(1, ShardSet::of(0)));
+        let started = Instant::now();
+        for job in &jobs {
+            _ = sequencer.hand_in(job, effects, &[]);
+        }
+        let joined = Instant::now();
+        sequencer.write_round(usize::MAX, |round| match stage {
+            Stage::Join => Ok(()),
+            Stage::Write => log.append(round, false),
+        });
+        match stage {
+            Stage::Join => joined - started,
+            Stage::Write => joined.elapsed(),
+        }
+    };
+    (0..rounds).map(round).sum()
+}
+
 pub fn serial_part(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("serial");
     for writes_per_job in [1, 16] {
         let effects = vec![0; EFFECT_BYTES * writes_per_job];
-        group.throughput(Throughput::Elements(
-            (writes_per_job * JOBS_PER_ROUND) as u64,
-        ));
-        // Handing in also takes the job's own lock, so this is an upper bound for the shared one.
-        for (stage, is_timed) in [("join", [true, false]), ("write", [false, true])] {
-            group.bench_function(
-                format!("{stage}_{writes_per_job}_writes_a_job"),
-                |bencher| {
-                    bencher.iter_custom(|rounds| {
-                        let (directory, config) = (tempfile::tempdir().unwrap(), Config::default());
-                        let directory = Directory::unlocked(directory.path(), &config.dbfilename);
-                        let (log, sequencer) = (
-                            recover(&directory, &config).unwrap().log.unwrap(),
-                            Sequencer::default(),
-                        );
-                        let round = |_| {
-                            let jobs =
-                                [(); JOBS_PER_ROUND].map(|()| Commit::new(1, ShardSet::of(0)));
-                            let started = Instant::now();
-                            jobs.iter()
-                                .for_each(|job| _ = sequencer.hand_in(job, &effects, &[]));
-                            let joined = Instant::now();
-                            sequencer.write_round(usize::MAX, |round| {
-                                if is_timed[1] {
-                                    log.append(round, false)
-                                } else {
-                                    Ok(())
-                                }
-                            });
-                            if is_timed[0] {
-                                joined - started
-                            } else {
-                                joined.elapsed()
-                            }
-                        };
-                        (0..rounds).map(round).sum::<Duration>()
-                    });
-                },
-            );
+        let writes = writes_per_job * JOBS_PER_ROUND;
+        group.throughput(Throughput::Elements(writes as u64));
+        for (name, stage) in [("join", Stage::Join), ("write", Stage::Write)] {
+            group.bench_function(format!("{name}_{writes_per_job}_writes_a_job"), |bencher| {
+                bencher.iter_custom(|rounds| time_rounds(stage, &effects, rounds));
+            });
         }
     }
 }

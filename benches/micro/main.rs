@@ -1,7 +1,9 @@
 //! Micro-benchmarks: `cargo bench`, or `cargo bench -- sorted_set/1000000` for some of them.
 
+mod algebra;
 mod collections;
 mod commit;
+mod data;
 mod engine;
 mod parser;
 
@@ -11,7 +13,7 @@ criterion_group!(
     benches,
     collections::sorted_set,
     collections::set,
-    collections::algebra,
+    algebra::combinations,
     collections::page,
     collections::bulk,
     collections::publication,
@@ -21,12 +23,3 @@ criterion_group!(
     engine::hot_key
 );
 criterion_main!(benches);
-
-/// Fourteen bytes, as redis-benchmark makes of `m:__rand_int__`.
-fn member(id: usize) -> [u8; 14] {
-    let mut bytes = *b"m:000000000000";
-    let mut digits = itoa::Buffer::new();
-    let digits = digits.format(id).as_bytes();
-    bytes[14 - digits.len()..].copy_from_slice(digits);
-    bytes
-}
