@@ -10,6 +10,7 @@ mod arbitrary_input;
 mod blocking;
 mod command_list;
 mod config_file;
+mod config_rewrite;
 mod deploy;
 mod differential;
 mod expiry;

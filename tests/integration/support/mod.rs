@@ -2,7 +2,6 @@
 
 mod client;
 pub mod model;
-mod other_types;
 mod reply;
 mod server;
 pub mod tls;

@@ -3,10 +3,12 @@
 //! Scores are whole numbers and arguments are well formed. No time passes: a member's deadline
 //! is either long past or far ahead, and a score below [`NOW`] is due.
 
+mod other_types;
+
 use std::collections::BTreeMap;
 
-use super::other_types::OtherTypes;
 use super::{Reply, words};
+use other_types::OtherTypes;
 
 /// Any instant between the workload's past and its future.
 const NOW: i64 = 1_000_000_000;

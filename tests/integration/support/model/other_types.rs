@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::Reply;
+use crate::support::Reply;
 
 #[derive(Clone, Debug, Default, Hash, PartialEq, Eq)]
 struct Stream {
