@@ -273,6 +273,24 @@ fn sort_holds_no_copy_of_a_long_weight_or_pattern_for_each_element() {
 }
 
 #[test]
+fn keys_that_sort_or_a_script_finds_keep_no_copy_of_each_long_name() {
+    let server = Capped::start(&Setup::new());
+    let mut client = server.client();
+    let elements: String = (100..200).map(|id| format!(" {id}")).collect();
+    client.check(&format!("RPUSH l{elements}"), "100");
+    let (before, long) = (server.peak_resident_bytes(), "x".repeat(MIB));
+    let script = "for n = 1, 100 do redis.call('GET', ARGV[1] .. n) end return 1";
+    for (command, reply) in [
+        (format!("SORT l BY {long}* LIMIT 0 1"), "['100']"),
+        (format!("EVAL \"{script}\" 0 {long}"), "1"),
+    ] {
+        client.check(&command, reply);
+        let growth = server.peak_resident_bytes().saturating_sub(before);
+        assert!(growth < 80 * MIB, "it grew by {} MiB", growth / MIB);
+    }
+}
+
+#[test]
 fn huge_counts_are_refused_or_clipped() {
     let server = Capped::start(&Setup::new());
     let mut client = server.client();

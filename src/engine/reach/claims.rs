@@ -23,6 +23,8 @@ use crate::sync::pin;
 
 /// A shard takes them all back in one turn. A job that needs more gets the whole keyspace.
 const MAX_CLAIMS: usize = 4096;
+/// So does one that builds long names, as each claim keeps a copy.
+const MAX_CLAIMED_NAME_BYTES: usize = 4 << 20;
 
 /// Where a key is, for a job that has not declared it.
 pub enum Whereabouts {
@@ -81,6 +83,7 @@ pub struct Release {
 pub struct Claims {
     list: Vec<Claim>,
     index: HashTable<usize>,
+    name_bytes: usize,
     has_remote: bool,
     /// Both are set by the first claim, which also hides the key that the job began with.
     commit: Option<Arc<Commit>>,
@@ -145,7 +148,7 @@ impl Claims {
         self.list.clear();
         self.list.shrink_to(64);
         self.index.clear();
-        self.has_remote = false;
+        (self.name_bytes, self.has_remote) = (0, false);
     }
 }
 
@@ -211,6 +214,7 @@ impl Reach<'_> {
         claims
             .index
             .insert_unique(key.hash, claims.list.len(), hash_at);
+        claims.name_bytes += key.name.len();
         claims.has_remote |= is_remote;
         claims.list.push(Claim {
             key: key.owned(),
@@ -275,7 +279,7 @@ impl Holder for Reach<'_> {
     }
 
     fn is_full(&self) -> bool {
-        self.claims.list.len() >= MAX_CLAIMS
+        self.claims.list.len() >= MAX_CLAIMS || self.claims.name_bytes >= MAX_CLAIMED_NAME_BYTES
     }
 
     fn expect_keys(&mut self, _: usize) {
