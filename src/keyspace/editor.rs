@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::effect::Effect;
-use super::journal::Undo;
+use super::undo::Undo;
 use super::{Journal, Key, Kind, UnixMs, Value, WrongType};
 use crate::collections::{Place, SMALL_LEN, Score, Set, SortedSet};
 

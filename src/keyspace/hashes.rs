@@ -2,27 +2,12 @@
 
 use super::effect::code::{FIELD_REMOVE, FIELD_SET};
 use super::effect::{Decoded, Decoder, Effect};
-use super::journal::Undo;
+use super::undo::{OldField, Undo};
 use super::{Editor, MalformedEffect, Name, Value, WrongType};
 use crate::collections::{Hash, Slot};
 
 /// What a field and its value take beside their bytes.
 const FIELD_OVERHEAD_BYTES: usize = 4;
-
-/// A field as it was; no value means absent.
-pub(super) struct OldField {
-    field: Name,
-    value: Option<Name>,
-    position: u32,
-}
-
-impl OldField {
-    pub fn restore(self, value: &mut Value) {
-        if let Value::Hash(hash) = value {
-            hash.restore(&self.field, self.value.as_deref(), self.position as usize);
-        }
-    }
-}
 
 impl Editor<'_> {
     #[inline]

@@ -4,59 +4,11 @@
 //! transaction proves too heavy for its thread, the journal restores what was there.
 
 use super::effect::{Effect, Effects};
-use super::hashes::OldField;
-use super::key::Name;
-use super::lists::OldElement;
-use super::streams::OldEntry;
-use super::value::without_members;
-use super::{Db, Entry, Key, OwnedKey, Store, Table, UnixMs, Value};
-use crate::collections::{SMALL_LEN, Score};
-use crate::telemetry::memory::Doomed;
+use super::undo::Undo;
+use super::{Garbage, Key, OwnedKey, Store, Value};
 
 /// A journal that has held more than this gives its memory back.
 const KEPT_ITEMS: usize = 512;
-
-pub(super) enum Undo {
-    Entry(OwnedKey, Option<Entry>),
-    Expiry(OwnedKey, Option<UnixMs>),
-    /// With the tables' estimated bytes.
-    Database(Db, Vec<Table>, usize),
-    /// A member as it was; no score means absent.
-    Member(Name, Option<Score>, Option<UnixMs>),
-    /// A string's length as it was, an offset, and the bytes that were there.
-    Range(usize, usize, Box<[u8]>),
-    Field(OldField),
-    Element(OldElement),
-    Stream(OldEntry),
-    /// A collection as it was before it lost about this many bytes.
-    Version(Value, usize),
-    /// The key of the steps before this one that name none.
-    Edited(OwnedKey),
-}
-
-impl Undo {
-    /// Whether so much is about to go from a collection that a version costs less than copies.
-    #[inline]
-    pub fn wants_version(items: usize, bytes: usize) -> bool {
-        const MAX_COPIED_BYTES: usize = 64 << 10;
-        items > SMALL_LEN || bytes > MAX_COPIED_BYTES
-    }
-}
-
-/// Something that takes long to free, and no longer counts against `maxmemory`.
-pub struct Garbage {
-    _thing: Box<dyn Send>,
-    _bytes: Doomed,
-}
-
-impl Garbage {
-    pub fn new(thing: impl Send + 'static, estimated_bytes: usize) -> Self {
-        Self {
-            _thing: Box::new(thing),
-            _bytes: Doomed::new(estimated_bytes),
-        }
-    }
-}
 
 #[derive(Clone, Copy, Default)]
 pub struct Savepoint {
@@ -165,24 +117,7 @@ impl Journal {
     pub fn roll_back(&mut self, store: &mut dyn Store, to: Savepoint) {
         let mut edited = None;
         for step in self.undo.drain(to.undo_steps..).rev() {
-            match step {
-                Undo::Entry(key, entry) => _ = store.put(key.key(), entry),
-                Undo::Expiry(key, expires_at) => store.set_expiry(key.key(), expires_at),
-                Undo::Database(db, mut shares, _) => store.swap_database(db, &mut shares),
-                Undo::Range(len, offset, bytes) => restore(store, &edited, |value| {
-                    super::strings::patch(value, len, offset, &bytes)
-                }),
-                Undo::Edited(key) => edited = Some(key),
-                Undo::Member(member, score, deadline) => {
-                    restore(store, &edited, |value| {
-                        restore_member(value, &member, score, deadline)
-                    });
-                }
-                Undo::Field(old) => restore(store, &edited, |value| old.restore(value)),
-                Undo::Element(old) => restore(store, &edited, |value| old.restore(value)),
-                Undo::Stream(old) => restore(store, &edited, |value| old.restore(value)),
-                Undo::Version(old, _) => restore(store, &edited, |value| *value = old),
-            }
+            step.take_back(store, &mut edited);
         }
         self.effects.0.truncate(to.effect_bytes);
         self.touched.truncate(to.touched_keys);
@@ -233,28 +168,4 @@ impl Journal {
         self.touched.shrink_to(KEPT_ITEMS);
         self.effects.0.shrink_to(KEPT_ITEMS * 64);
     }
-}
-
-fn restore(store: &mut dyn Store, key: &Option<OwnedKey>, change: impl FnOnce(&mut Value)) {
-    if let Some(key) = key
-        && let Some(value) = store.value_mut(key.key())
-    {
-        change(value);
-        store.note_edit(key.key());
-    }
-}
-
-fn restore_member(
-    value: &mut Value,
-    member: &[u8],
-    score: Option<Score>,
-    deadline: Option<UnixMs>,
-) {
-    match (value.parts_mut().0, score) {
-        (_, None) => _ = value.remove(member),
-        (Value::Set(set), Some(_)) => _ = set.insert(member),
-        (Value::SortedSet(set), Some(score)) => _ = set.insert(member, score),
-        (without_members!() | Value::Expiring(_), Some(_)) => {}
-    }
-    value.set_deadline(member, deadline);
 }

@@ -4,29 +4,12 @@ use std::ops::Range;
 
 use super::effect::code::{LIST_INSERT, LIST_POP, LIST_PUSH, LIST_REMOVE, LIST_SET};
 use super::effect::{Decoded, Decoder, Effect};
-use super::journal::Undo;
-use super::{Editor, MalformedEffect, Name, Value, WrongType};
+use super::undo::{OldElement, Undo};
+use super::{Editor, MalformedEffect, Value, WrongType};
 use crate::collections::{List, SMALL_LEN, Side};
 
 /// What an element takes beside its bytes.
 const ELEMENT_OVERHEAD_BYTES: usize = 2;
-
-/// What became of the element at an index.
-pub(super) enum OldElement {
-    Inserted(usize),
-    Removed(usize, Name),
-}
-
-impl OldElement {
-    pub fn restore(self, value: &mut Value) {
-        if let Value::List(list) = value {
-            match self {
-                Self::Inserted(index) => list.remove(index..index + 1),
-                Self::Removed(index, element) => list.insert(index, &element),
-            }
-        }
-    }
-}
 
 impl Editor<'_> {
     #[inline]

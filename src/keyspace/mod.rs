@@ -8,12 +8,14 @@ mod editor;
 mod effect;
 mod expiry;
 mod foresight;
+mod garbage;
 mod hashes;
 mod journal;
 mod key;
 mod listing;
 mod lists;
 mod partition;
+mod patch;
 mod replay;
 mod rescoring;
 mod slot;
@@ -25,6 +27,7 @@ pub mod table;
 mod table_tests;
 #[cfg(test)]
 pub(crate) mod tests;
+mod undo;
 mod value;
 mod view;
 
@@ -34,7 +37,8 @@ pub use effect::{
     encode_piece_end,
 };
 pub use expiry::Reaped;
-pub use journal::{Garbage, Journal, Savepoint};
+pub use garbage::Garbage;
+pub use journal::{Journal, Savepoint};
 pub use key::{DATABASES, Db, Key, Name, OwnedKey, is_same_name, shard_of};
 pub use listing::{Extent, Listing};
 pub use partition::{Partition, Partitions};

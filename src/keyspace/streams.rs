@@ -4,34 +4,12 @@ use std::ops::Range;
 
 use super::effect::code::{STREAM_ADD, STREAM_DELETE, STREAM_HISTORY, STREAM_TRIM};
 use super::effect::{Decoded, Decoder, Effect};
-use super::journal::Undo;
-use super::{Editor, MalformedEffect, Name, Value, WrongType};
+use super::undo::{OldEntry, Undo};
+use super::{Editor, MalformedEffect, Value, WrongType};
 use crate::collections::{Body, History, SMALL_LEN, Stream, StreamId};
 
 /// What an entry takes beside its body.
 const ENTRY_OVERHEAD_BYTES: usize = 20;
-
-pub(super) enum OldEntry {
-    /// The last entry is new, and this was the history before it.
-    Appended(History),
-    Removed(StreamId, Name),
-    History(History),
-}
-
-impl OldEntry {
-    pub fn restore(self, value: &mut Value) {
-        if let Value::Stream(stream) = value {
-            match self {
-                Self::Appended(history) => {
-                    stream.remove(stream.len() - 1..stream.len());
-                    stream.set_history(history);
-                }
-                Self::Removed(id, body) => stream.reinsert(id, &body),
-                Self::History(history) => stream.set_history(history),
-            }
-        }
-    }
-}
 
 impl Editor<'_> {
     #[inline]

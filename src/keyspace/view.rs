@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::effect::Effect;
-use super::journal::Undo;
+use super::undo::Undo;
 use super::{
     Db, Editor, Entry, Extent, Journal, Key, Kind, Listing, Lookup, Store, Table, UnixMs, Value,
     WrongType,
