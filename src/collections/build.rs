@@ -11,6 +11,26 @@ use super::{SMALL_LEN, SMALL_MEMBER_BYTES, Score, Set, SortedSet, integers};
 /// Room for a small collection; a large one grows as its members arrive.
 const FIRST_LEN: usize = 32;
 
+impl Set {
+    /// Builds a set bottom-up. Returns `None` if a member repeats.
+    pub fn from_distinct<'a>(members: impl Iterator<Item = impl Candidate<'a>>) -> Option<Self> {
+        let mut builder = SetBuilder::default();
+        members.for_each(|member| builder.push(member));
+        builder.finish()
+    }
+}
+
+impl SortedSet {
+    /// Builds a set bottom-up from members in any order. Returns `None` if a member repeats.
+    pub fn from_distinct<'a>(
+        members: impl Iterator<Item = (impl Candidate<'a>, Score)>,
+    ) -> Option<Self> {
+        let mut builder = SortedSetBuilder::default();
+        members.for_each(|(member, score)| builder.push(member, score));
+        builder.finish()
+    }
+}
+
 pub struct SetBuilder(Stage);
 
 enum Stage {

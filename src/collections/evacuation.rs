@@ -6,8 +6,6 @@
 
 use std::any::Any;
 
-use super::tree::Leaf;
-
 /// Zones take turns in stripes of this size, each of which covers whole pages of the allocator.
 const STRIPE_BYTES: usize = 1 << 20;
 
@@ -51,12 +49,6 @@ impl Evacuation {
                 return copy;
             }
             self.plugs.push(Box::new(copy));
-        }
-    }
-
-    pub(super) fn move_leaf<L: Leaf>(&mut self, leaf: &mut L) {
-        if self.covers(leaf.address()) {
-            *leaf = self.copy_out(|| leaf.moved(), |copy| [copy.address()]);
         }
     }
 }

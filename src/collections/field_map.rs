@@ -242,7 +242,7 @@ impl Hash {
 
     pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
         match &mut self.0 {
-            Form::Ordered(fields) => evacuation.move_leaf(fields),
+            Form::Ordered(fields) => fields.evacuate(evacuation),
             Form::Hashed(tree) => Arc::make_mut(tree).evacuate(evacuation),
         }
     }

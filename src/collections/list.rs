@@ -278,12 +278,12 @@ impl List {
 
     pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
         match &mut self.0 {
-            Form::Short(pack) => evacuation.move_leaf(pack),
+            Form::Short(pack) => pack.evacuate(evacuation),
             Form::Long(deque) => {
                 let deque = Arc::make_mut(deque);
-                evacuation.move_leaf(&mut deque.left);
+                deque.left.evacuate(evacuation);
                 deque.middle.evacuate(evacuation);
-                evacuation.move_leaf(&mut deque.right);
+                deque.right.evacuate(evacuation);
             }
         }
     }

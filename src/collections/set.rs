@@ -9,10 +9,9 @@ use super::batch::Batch;
 use super::block::{Block, NewEntry};
 use super::hash::hash_order;
 use super::integers::{self, Numbers};
-use super::member::Candidate;
 use super::sorter::Sorter;
 use super::tree::{Leaf, Tree};
-use super::{Evacuation, Lookahead, Member, SMALL_LEN, SetBuilder};
+use super::{Evacuation, Lookahead, Member, SMALL_LEN};
 
 #[derive(Clone)]
 pub struct Set(pub(super) Form);
@@ -50,13 +49,6 @@ pub(super) fn spell_out(numbers: &Tree<Numbers>) -> Sorter<Batch> {
 }
 
 impl Set {
-    /// Builds a set bottom-up. Returns `None` if a member repeats.
-    pub fn from_distinct<'a>(members: impl Iterator<Item = impl Candidate<'a>>) -> Option<Self> {
-        let mut builder = SetBuilder::default();
-        members.for_each(|member| builder.push(member));
-        builder.finish()
-    }
-
     #[inline]
     pub fn len(&self) -> usize {
         match &self.0 {

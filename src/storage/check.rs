@@ -5,10 +5,10 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::directory::{LogDirectory, examine};
-use super::dump::write_dump;
+use super::dump::{load_dump, write_dump};
 use super::error::At;
 use super::lineage::Lineage;
-use super::recover::{DumpRank, find_log, load_dump, load_log, open_segment, rank_dump};
+use super::recover::{DumpRank, find_log, load_log, open_segment, rank_dump};
 use super::segment::Next;
 use super::{Directory, Error, redis_log};
 use crate::config::Config;

@@ -7,11 +7,12 @@ use std::path::Path;
 
 use super::directory::write_atomically;
 use super::lineage::{Lineage, WRITTEN_BY};
+use super::progress::Progress;
 use super::rdb::{self, Item, RawValue, Reader, Writer};
 use super::value::{MEMBER_DEADLINES, build_value, write_deadlines, write_value};
 use super::{Directory, Error};
 use crate::keyspace::table::MAX_NAME_BYTES;
-use crate::keyspace::{DATABASES, Db, Entry, Key, Partition, Store, UnixMs, now_ms};
+use crate::keyspace::{DATABASES, Db, Entry, Key, Partition, Partitions, Store, UnixMs, now_ms};
 
 impl Directory {
     /// Replaces the dump, and then removes the log that it replaces, if any.
@@ -171,4 +172,14 @@ pub fn read_dump(
             }
         }
     }
+}
+
+pub(super) fn load_dump(
+    path: &Path,
+    partitions: &mut Partitions,
+    skips_unsupported: bool,
+) -> Result<DumpSummary, Error> {
+    let file = Progress::open(path)?;
+    let len_bytes = file.len_bytes;
+    read_dump(file, len_bytes, path, partitions, skips_unsupported)
 }

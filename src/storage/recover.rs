@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::directory::{LogDirectory, examine, modified, sync_names, write_atomically};
-use super::dump::{DumpSummary, read_dump, write_dump};
+use super::dump::{DumpSummary, load_dump, write_dump};
 use super::error::At;
 use super::lineage::{Lineage, fingerprint};
 use super::log::Segment;
@@ -63,16 +63,6 @@ pub(super) fn find_log(log: &LogDirectory) -> Result<Option<Found>, Error> {
         first,
         last,
     }))
-}
-
-pub(super) fn load_dump(
-    path: &Path,
-    partitions: &mut Partitions,
-    skips_unsupported: bool,
-) -> Result<DumpSummary, Error> {
-    let file = Progress::open(path)?;
-    let len_bytes = file.len_bytes;
-    read_dump(file, len_bytes, path, partitions, skips_unsupported)
 }
 
 /// Loads a log's base and replays its records. After damage, those before it are applied.

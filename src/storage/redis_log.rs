@@ -6,9 +6,9 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use super::directory::{entries, examine};
+use super::dump::load_dump;
 use super::error::At;
 use super::lineage::is_written_by_zshard;
-use super::recover::load_dump;
 use super::{Directory, Error};
 use crate::config::Config;
 use crate::keyspace::Partitions;

@@ -14,9 +14,8 @@ use triomphe::Arc;
 use super::block::{Block, Entry, NewEntry};
 use super::hash::hash_order;
 use super::lookahead::Sequel;
-use super::member::Candidate;
 use super::tree::{Key, Leaf, Path, Tree, partition_point};
-use super::{Direction, Evacuation, Lookahead, Member, Score, SortedSetBuilder};
+use super::{Direction, Evacuation, Lookahead, Member, Score};
 use derive::index_of;
 pub(super) use derive::indexed;
 pub use scores::Scores;
@@ -72,15 +71,6 @@ fn scored(entry: Entry<'_>) -> (Member<'_>, Score) {
 }
 
 impl SortedSet {
-    /// Builds a set bottom-up from members in any order. Returns `None` if a member repeats.
-    pub fn from_distinct<'a>(
-        members: impl Iterator<Item = (impl Candidate<'a>, Score)>,
-    ) -> Option<Self> {
-        let mut builder = SortedSetBuilder::default();
-        members.for_each(|(member, score)| builder.push(member, score));
-        builder.finish()
-    }
-
     pub(super) fn small(block: Block) -> Self {
         Self(Form::Small(block))
     }
@@ -377,7 +367,7 @@ impl SortedSet {
 
     pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
         match &mut self.0 {
-            Form::Small(block) => evacuation.move_leaf(block),
+            Form::Small(block) => block.evacuate(evacuation),
             Form::Large(large) => {
                 let large = Arc::make_mut(large);
                 large.order.evacuate(evacuation);

@@ -5,7 +5,6 @@ use std::hint::select_unpredictable;
 use arrayvec::ArrayVec;
 use triomphe::Arc;
 
-use super::tidy::Sweep;
 use super::{Key, Leaf, Node, partition_point};
 use crate::collections::prefetch;
 
@@ -37,6 +36,14 @@ impl Bound {
         });
         Self { order, tie }
     }
+}
+
+/// How far the tidying of a shrinking tree has come.
+#[derive(Clone, Copy, Default)]
+pub struct Sweep {
+    /// The greatest length lately, less the removals that steps have answered.
+    pub high_water: usize,
+    pub next_rank: usize,
 }
 
 #[derive(Clone)]

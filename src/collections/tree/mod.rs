@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use triomphe::Arc;
 
-use super::prefetch;
+use super::{Evacuation, prefetch};
 use branch::Branch;
 
 pub type Key<'a> = (u64, &'a [u8]);
@@ -46,6 +46,12 @@ pub trait Leaf: Clone + Default + 'static {
     fn prefetch(&self) {
         // A length that depends on the leaf would be a branch to mispredict.
         prefetch(self.address(), MAX_LEAF_LOAD);
+    }
+
+    fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        if evacuation.covers(self.address()) {
+            *self = evacuation.copy_out(|| self.moved(), |copy| [copy.address()]);
+        }
     }
 
     #[inline]

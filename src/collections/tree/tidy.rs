@@ -14,13 +14,6 @@ use crate::collections::Evacuation;
 /// A smaller tree holds few pages, and one step would move much of it.
 const MIN_LEN: usize = 4096;
 
-#[derive(Clone, Copy, Default)]
-pub struct Sweep {
-    /// The greatest length lately, less the removals that steps have answered.
-    high_water: usize,
-    next_rank: usize,
-}
-
 impl<L: Leaf> Tree<L> {
     pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
         self.root.evacuate(evacuation);
@@ -52,7 +45,7 @@ impl<L: Leaf> Tree<L> {
 impl<L: Leaf> Node<L> {
     fn evacuate(&mut self, evacuation: &mut Evacuation) {
         match self {
-            Self::Leaf(leaf) => evacuation.move_leaf(leaf),
+            Self::Leaf(leaf) => leaf.evacuate(evacuation),
             // Nearly every branch has a leaf in the zone, and so must be copied.
             Self::Branch(branch) => {
                 *branch = evacuation.copy_out(|| Arc::new((**branch).clone()), Branch::addresses);
