@@ -5,6 +5,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
+use tokio::task::JoinHandle;
 
 use crate::keyspace::Garbage;
 use crate::telemetry::memory;
@@ -27,6 +28,15 @@ pub fn lower_priority() {
     // Only on Linux does a priority belong to one thread. Without it, work is merely less polite.
     #[cfg(target_os = "linux")]
     let _ = rustix::process::nice(10);
+}
+
+fn spawn_on<T: Send + 'static>(
+    pool: &Option<Runtime>,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> JoinHandle<T> {
+    pool.as_ref()
+        .expect("set until dropped")
+        .spawn_blocking(work)
 }
 
 impl Background {
@@ -61,19 +71,15 @@ impl Background {
     pub fn spawn<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,
-    ) -> tokio::task::JoinHandle<T> {
-        self.workers
-            .as_ref()
-            .expect("set until dropped")
-            .spawn_blocking(work)
+    ) -> JoinHandle<T> {
+        spawn_on(&self.workers, work)
     }
 
     pub fn spawn_script<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,
-    ) -> tokio::task::JoinHandle<T> {
-        let workers = self.script_workers.as_ref().expect("set until dropped");
-        workers.spawn_blocking(work)
+    ) -> JoinHandle<T> {
+        spawn_on(&self.script_workers, work)
     }
 
     pub fn discard(&self, garbage: Garbage) {

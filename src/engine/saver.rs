@@ -88,7 +88,7 @@ pub struct Saver {
     saved_changes: Count,
 }
 
-fn stopped(_: oneshot::error::RecvError) -> io::Error {
+fn stopped<E>(_: E) -> io::Error {
     io::Error::other("the shards have stopped")
 }
 
@@ -314,7 +314,7 @@ impl Saver {
                 _ => Ok(()),
             };
             block_on(saver.engine.replace_keyspace(received.partitions, restart))?
-                .ok_or_else(|| io::Error::other("the shards have stopped"))??;
+                .ok_or_else(|| stopped(()))??;
             let lane = saver.engine.stats.background_lane();
             lane.changes.add(received.keys.max(1));
             if let Some(Err(error)) = log.map(Log::remove_earlier_files) {

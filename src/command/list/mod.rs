@@ -73,7 +73,7 @@ pub fn lrange(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
 pub fn lset(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     view.edit(Kind::List, call.key(), |editor| {
         let len @ 1.. = editor.list()?.len() else {
-            return Err(Error::Invalid("no such key"));
+            return Err(Error::NoSuchKey);
         };
         let index = parse_index(call.args.at(2), len)?;
         let index = index.ok_or(Error::Invalid("index out of range"))?;

@@ -23,9 +23,9 @@ fn parse_side(arg: &[u8]) -> Result<Side, Error> {
 fn work(list: &List, side: Side, count: usize) -> usize {
     let range = side.span(count, list.len());
     let work = range.len() * cost::COMBINE;
-    match { Budget::SHARED_THREAD }.spend(work) {
-        Ok(()) => work + list.bytes_in(range) / cost::BYTES_PER_UNIT,
-        Err(_) => work,
+    match Budget::SHARED_THREAD.covers(work) {
+        true => work + list.bytes_in(range) / cost::BYTES_PER_UNIT,
+        false => work,
     }
 }
 

@@ -35,7 +35,7 @@ const STEPS_PER_BUDGET: usize = 32;
 
 /// Whether this is more than any job on a thread that serves clients may do.
 fn is_heavy(work: usize) -> bool {
-    { Budget::SHARED_THREAD }.spend(work).is_err()
+    !Budget::SHARED_THREAD.covers(work)
 }
 
 /// Why a unit did not run. It has changed nothing but for `Strayed`, which takes its job back.

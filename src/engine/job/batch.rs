@@ -129,6 +129,17 @@ impl Batch {
         self.literals.protocol
     }
 
+    /// The batch emptied, or a new one in its place if a job still has it.
+    #[inline]
+    pub fn reuse(this: &mut Arc<Self>, protocol: Protocol) -> &mut Self {
+        if Arc::get_mut(this).is_none() {
+            *this = Arc::new(Self::new(this.shards, this.caller.clone()));
+        }
+        let batch = Arc::get_mut(this).expect("just made unique");
+        batch.clear(protocol);
+        batch
+    }
+
     /// Empties the batch. Its next replies will be in `protocol`.
     pub fn clear(&mut self, protocol: Protocol) {
         if self.commands.size_bytes() + self.literals.len() > KEPT_BYTES {

@@ -135,7 +135,7 @@ fn mask(batch: &Batch, unit: &Unit, entry: &mut Option<Cow<'_, Entry>>, now: Uni
 impl Engine {
     /// Fills `entries` with the keys of a read at one instant, which it puts in `now` if it matters.
     #[inline]
-    fn pin<'g>(
+    fn look_up<'g>(
         &self,
         batch: &Batch,
         unit: &Unit,
@@ -157,18 +157,18 @@ impl Engine {
                 if let Some(deadline) = entry.as_ref().and_then(|entry| entry.next_deadline()) {
                     *now = now_ms();
                     if deadline <= *now {
-                        return self.pin_together(batch, unit, guard, now, entries);
+                        return self.look_up_together(batch, unit, guard, now, entries);
                     }
                 }
                 entries.push(entry);
             }
             keys if keys.len() > MAX_SHARED_KEYS => return None,
-            _ => return self.pin_together(batch, unit, guard, now, entries),
+            _ => return self.look_up_together(batch, unit, guard, now, entries),
         }
         Some(())
     }
 
-    fn pin_together<'g>(
+    fn look_up_together<'g>(
         &self,
         batch: &Batch,
         unit: &Unit,
@@ -250,7 +250,7 @@ impl Engine {
                 );
             }
             if self
-                .pin(batch, unit, guard, &mut invoker.now, &mut entries)
+                .look_up(batch, unit, guard, &mut invoker.now, &mut entries)
                 .is_none()
             {
                 break Stop::NeedsShard;

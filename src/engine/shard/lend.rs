@@ -46,7 +46,7 @@ impl Shard {
         match &mut request.share.content {
             Content::Keys(index, keys) => {
                 for keys in keys.chunks(2 * WINDOW) {
-                    self.claim_and_prefetch(ticket, index, keys);
+                    self.join_lines(ticket, index, keys);
                 }
             }
             Content::Fence(keys, _) => {
@@ -55,7 +55,7 @@ impl Shard {
                     .iter()
                     .filter(|key| keys.find(key.key()).is_some())
                 {
-                    self.claim(ticket, key.key());
+                    self.join_line(ticket, key.key());
                 }
                 self.fence = Some(Fence {
                     keys: keys.clone(),
@@ -92,7 +92,7 @@ impl Shard {
         }
         follows_late
             .iter()
-            .for_each(|key| self.claim(ticket, key.key()));
+            .for_each(|key| self.join_line(ticket, key.key()));
         if request.share.is_survey() {
             self.handle().inbox.claims.surveys.fetch_sub(1, SeqCst);
         }
@@ -117,15 +117,15 @@ impl Shard {
         keys.map(Key::owned).collect()
     }
 
-    /// Claims keys, whose rows and small values are then on their way by the time they are lent.
-    fn claim_and_prefetch(&mut self, ticket: usize, index: &KeyIndex, lent: &[LentKey]) {
+    /// Joins the lines of keys, whose rows and small values are then on their way by the time they are lent.
+    fn join_lines(&mut self, ticket: usize, index: &KeyIndex, lent: &[LentKey]) {
         let keys = || lent.iter().map(|lent| index.key(lent.at));
         for (key, lent) in keys().zip(lent) {
             self.drafts
                 .expect(key, lent.access)
                 .inspect(|buckets| buckets.prefetch(position(key)));
         }
-        keys().for_each(|key| self.claim(ticket, key));
+        keys().for_each(|key| self.join_line(ticket, key));
         let rows =
             keys().filter_map(|key| self.drafts.table(key).buckets(key)?.guess(position(key)));
         let rows: ArrayVec<_, { 2 * WINDOW }> = rows.collect();

@@ -318,7 +318,7 @@ impl Shard {
     }
 
     #[inline]
-    fn claim(&mut self, ticket: usize, key: Key<'_>) {
+    fn join_line(&mut self, ticket: usize, key: Key<'_>) {
         if let Some(fence) = &self.fence
             && !self.lines.is_busy(key)
             && fence.keys.find(key).is_some()
@@ -353,7 +353,7 @@ impl Shard {
                 let ticket = self.lines.open(0);
                 job.plan
                     .keys()
-                    .for_each(|used| self.claim(ticket, job.plan.batch.key(used)));
+                    .for_each(|used| self.join_line(ticket, job.plan.batch.key(used)));
                 self.lines.entrust(ticket, Task::Run(job));
             }
             Arrival::Lend(request) if matches!(request.share.content, Content::Everything(_)) => {

@@ -38,12 +38,8 @@ struct Stretch {
 }
 
 impl Stretch {
-    fn fill(&mut self, intake: &mut Intake, input: &mut [u8], shards: usize) {
-        if Arc::get_mut(&mut self.batch).is_none() {
-            self.batch = Arc::new(Batch::new(shards, None));
-        }
-        let batch = Arc::get_mut(&mut self.batch).expect("just made unique");
-        batch.clear(Protocol::Resp2);
+    fn fill(&mut self, intake: &mut Intake, input: &mut [u8]) {
+        let batch = Batch::reuse(&mut self.batch, Protocol::Resp2);
         batch.is_from_primary = true;
         self.points.clear();
         let mut bytes = 0;
@@ -70,12 +66,9 @@ impl Stretch {
 
 impl Replication {
     pub(super) async fn apply_commands(&self, wire: &mut Wire<'_>) -> Result<Infallible, Fault> {
-        let (shards, mut intake) = (
-            self.engine.shards.len(),
-            Intake::new(self.backlog.lock().db),
-        );
+        let mut intake = Intake::new(self.backlog.lock().db);
         let mut stretch = Stretch {
-            batch: Arc::new(Batch::new(shards, None)),
+            batch: Arc::new(Batch::new(self.engine.shards.len(), None)),
             points: Vec::new(),
             asks_to_confirm: false,
             fault: None,
@@ -89,7 +82,7 @@ impl Replication {
                 confirm_at = Instant::now() + TICK;
             }
             let input = &mut wire.input.bytes;
-            stretch.fill(&mut intake, input, shards);
+            stretch.fill(&mut intake, input);
             if let Some(last) = stretch.points.last() {
                 keeping_alive(&mut wire.output, self.apply(&stretch, input)).await?;
                 input.advance(last.bytes);

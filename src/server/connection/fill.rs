@@ -1,11 +1,11 @@
 //! From input to a batch: as many whole requests as may run together.
 
 use std::io;
-use std::sync::Arc;
 
+use super::Connection;
 use super::wire::{Bounds, past_limit};
-use super::{Connection, new_batch};
 use crate::command::Error;
+use crate::engine::Batch;
 use crate::resp::Limits;
 use crate::server::session::{Flow, Replies};
 
@@ -31,11 +31,7 @@ impl Connection {
         if session.client.is_killed() {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
-        if Arc::get_mut(batch).is_none() {
-            *batch = new_batch(session);
-        }
-        let batch = Arc::get_mut(batch).expect("just made unique");
-        batch.clear(session.protocol);
+        let batch = Batch::reuse(batch, session.protocol);
         batch.commands.reserve(wire.input.len().min(BATCH_BYTES));
         let config = session.server.engine.config.load();
         let limits = Limits {

@@ -39,11 +39,6 @@ enum Exit {
     Bulky,
 }
 
-fn new_batch(session: &Session) -> Arc<Batch> {
-    let shards = session.server.engine.shards.len();
-    Arc::new(Batch::new(shards, Some(session.client.clone())))
-}
-
 pub async fn serve(server: Arc<Server>, client: Arc<Client>, thread: usize, tls: Option<Arc<Tls>>) {
     let Ok(socket) = Socket::new(client.socket.clone()) else {
         return server.clients.remove(client.id);
@@ -70,7 +65,10 @@ pub async fn serve(server: Arc<Server>, client: Arc<Client>, thread: usize, tls:
     Box::new(Connection {
         wire,
         parser: Parser::default(),
-        batch: new_batch(&session),
+        batch: Arc::new(Batch::new(
+            session.server.engine.shards.len(),
+            Some(session.client.clone()),
+        )),
         session,
         parsed_bytes: None,
         is_muted: false,
