@@ -1,6 +1,7 @@
 //! Removing what has expired: from a job's keys before its commands see them, and for a shard.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::{Changes, Executor, Halt, Holder, Invoker, Tally, is_heavy};
 use crate::command::{Access, cost};
@@ -10,10 +11,12 @@ use crate::engine::{Engine, Role};
 use crate::keyspace::{Key, Reaped, UnixMs};
 use crate::resp::Args;
 
-/// While a set has readers, each member that goes copies its way down four trees, at some 20 µs.
-const SLICE_MEMBERS: usize = 64;
+/// A slice goes by the clock, since a member takes a hundred times as long to go if its set has
+/// readers and is not in the cache.
+const SLICE: Duration = Duration::from_micros(500);
+const MEMBERS_PER_STEP: usize = 8;
 
-/// Reaps the keys, for no client, but no more members than a job could.
+/// Reaps the keys, for no client, and their members for no longer than a job could.
 pub fn reap_keys<'k>(
     engine: &Engine,
     store: &mut dyn Holder,
@@ -23,19 +26,19 @@ pub fn reap_keys<'k>(
     now: UnixMs,
 ) {
     let (mut executor, tally) = Executor::new(engine, store, commit, changes, None);
-    let mut members_left = SLICE_MEMBERS;
+    let (started, mut has_time) = (Instant::now(), true);
     for key in keys {
         executor.store.hold(key, Access::Exclusive, now);
-        // With none, a key would not be changed, and so would not come up again at once.
-        let reaped = executor
-            .view(key.db, now)
-            .reap_at_most(key.name, members_left.max(1));
-        members_left = members_left.saturating_sub(if reaped.keys > 0 {
-            0
-        } else {
-            reaped.members as usize
-        });
-        tally.reaped += reaped;
+        loop {
+            // With none, a key would not be changed, and so would not come up again at once.
+            let limit = if has_time { MEMBERS_PER_STEP } else { 1 };
+            let reaped = executor.view(key.db, now).reap_at_most(key.name, limit);
+            tally.reaped += reaped;
+            has_time = has_time && (reaped.keys > 0 || started.elapsed() < SLICE);
+            if !has_time || reaped.keys > 0 || reaped.members < limit as u64 {
+                break;
+            }
+        }
     }
     executor
         .journal
