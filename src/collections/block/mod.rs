@@ -223,6 +223,11 @@ impl Block {
     /// The first entry of this order, or else one of another. There must be some.
     #[inline]
     pub fn nearest(&self, order: u64) -> usize {
+        if self.layout().order_bytes == 4 {
+            let (orders, high) = (self.orders().as_chunks().0, (order >> 32) as u32);
+            let all_but_last = &orders[..orders.len() - 1];
+            return all_but_last.partition_point(|&other| u32::from_le_bytes(other) < high);
+        }
         partition_point(0..self.len() - 1, |index| self.order(index) < order)
     }
 
