@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use tokio::runtime::{Builder, Handle};
 
 use crate::engine::{Engine, Shard};
+use crate::telemetry::memory;
 
 pub struct Threads {
     handles: Vec<Handle>,
@@ -24,7 +25,10 @@ impl Threads {
             // As a task, the shard takes its turn after the connections that have woken it.
             std::thread::Builder::new()
                 .name(format!("shard-{id}"))
-                .spawn(move || runtime.block_on(runtime.spawn(shard.run())))?;
+                .spawn(move || {
+                    memory::keep_spare_blocks();
+                    runtime.block_on(runtime.spawn(shard.run()))
+                })?;
             Ok(handle)
         };
         Ok(Self {

@@ -8,6 +8,9 @@ use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use mimalloc::MiMalloc;
 
+use super::spare_blocks;
+pub use super::spare_blocks::keep_on_this_thread as keep_spare_blocks;
+
 /// A thread reports once it is this far from its last report, so allocations share no cache line.
 const REPORT_BYTES: isize = 32 * 1024;
 
@@ -61,7 +64,8 @@ unsafe impl GlobalAlloc for Counting {
             } else if layout.align() <= size_of::<usize>() {
                 // Every block is aligned to a word. Asked for that, mimalloc would add it to the
                 // size, and serve a request that fills its size class from the next.
-                libmimalloc_sys::mi_malloc(layout.size()).cast()
+                spare_blocks::take(layout.size())
+                    .unwrap_or_else(|| libmimalloc_sys::mi_malloc(layout.size()).cast())
             } else {
                 MiMalloc.alloc(layout)
             }
@@ -72,11 +76,12 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         count(-(layout.size() as isize));
         // SAFETY: as in `alloc`, and the pointer came from the allocator for its size.
+        // mimalloc's blocks are whole words, and aligned to one.
         unsafe {
-            if layout.size() < MAPPED_BYTES {
-                MiMalloc.dealloc(pointer, layout)
-            } else {
+            if layout.size() >= MAPPED_BYTES {
                 System.dealloc(pointer, layout)
+            } else if !spare_blocks::keep(pointer, layout.size()) {
+                MiMalloc.dealloc(pointer, layout)
             }
         }
     }
@@ -167,6 +172,8 @@ pub fn resident_bytes() -> u64 {
 /// on to the system, which is slow. mimalloc does both by itself only in the course of later
 /// allocations, which an idle server never makes.
 pub fn release_free_pages(to_system: bool) {
+    // SAFETY: a spare block came from mimalloc, and nobody else has it.
+    spare_blocks::drain().for_each(|block| unsafe { libmimalloc_sys::mi_free(block.cast()) });
     // SAFETY: `mi_collect` takes no pointers, and may be called on any thread at any time.
     unsafe { libmimalloc_sys::mi_collect(to_system) }
 }

@@ -6,6 +6,7 @@ mod errors;
 mod histogram;
 pub mod memory;
 mod slowlog;
+mod spare_blocks;
 mod spikes;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
