@@ -16,7 +16,8 @@ pub struct Evacuation {
 }
 
 impl Evacuation {
-    pub const ZONES: usize = 4;
+    /// A repack takes the room of one more while it runs, and a walk over the data for each.
+    pub const ZONES: usize = 8;
 
     pub fn of_zone(zone: usize) -> Self {
         Self {

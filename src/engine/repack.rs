@@ -1,12 +1,13 @@
 //! Moves keys out of one zone of memory, so that pages which are mostly holes can be given back.
 //!
-//! A worker makes the new rows from a copy of the tables. A shard takes one only in place of the
+//! A thread of its own makes the new rows from a copy of the tables. A shard takes one only in place of the
 //! very row that it was made from, so no job waits and no client can tell.
 
 use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
+use super::background::lower_priority;
 use super::shard::Message;
 use super::{Engine, Snapshot};
 use crate::collections::Evacuation;
@@ -20,7 +21,7 @@ const ROWS_PER_TURN: usize = 512;
 /// Rows for one database of a shard.
 pub struct Repacked {
     pub db: Db,
-    /// Each with the address of the row that it equals. The worker's copy of the table keeps that
+    /// Each with the address of the row that it equals. The repack's copy of the table keeps that
     /// row alive and unchanged until this is dropped.
     pub rows: Vec<(usize, Row)>,
     _in_hand: oneshot::Sender<()>,
@@ -48,12 +49,18 @@ impl Engine {
         let engine = self.clone();
         let take = move |all: &mut Partitions| (Snapshot::of(all, &engine, 0, 0), false);
         if let Ok(snapshot) = self.with_keyspace(Access::Shared, take).await.await {
-            let engine = self.clone();
-            let work = move || {
-                engine.repack_from(snapshot, zone);
-                memory::release_free_pages(false);
-            };
-            let _ = self.background.spawn(work).await;
+            let (engine, (working, finished)) = (self.clone(), oneshot::channel::<()>());
+            // A thread's pages are given up when it ends, which a worker may not do for long.
+            let _ = std::thread::Builder::new()
+                .name("repack".into())
+                .spawn(move || {
+                    lower_priority();
+                    engine.repack_from(snapshot, zone);
+                    memory::report();
+                    memory::release_free_pages(false);
+                    drop(working);
+                });
+            let _ = finished.await;
         }
     }
 

@@ -4,11 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::time::{ClockId, clock_gettime};
-
 use super::Server;
 use crate::collections::Evacuation;
-use crate::telemetry::memory;
+use crate::telemetry::{cpu, memory};
 
 const TICK: Duration = Duration::from_millis(500);
 /// Less than this, or than this share of what is in use, is not worth a walk over all pages and
@@ -16,55 +14,69 @@ const TICK: Duration = Duration::from_millis(500);
 const RELEASE_BYTES: u64 = 2 << 20;
 const RELEASE_ONE_IN: u64 = 64;
 /// The same for a repack, which copies the data.
-const REPACK_BYTES: u64 = 8 << 20;
-const REPACK_ONE_IN: u64 = 8;
-/// A server is quiet below this share of a core, and a repack stops above this rate.
+const REPACK_BYTES: u64 = 16 << 20;
+const REPACK_ONE_IN: u64 = 5;
+/// A repack goes on while each zone gives back this share of what is in use.
+const GAIN_ONE_IN: u64 = 64;
+/// A repack starts after so many ticks below this share of a core, and stops above this rate.
+const QUIET_TICKS: u32 = 4;
 const QUIET_ONE_IN: u32 = 20;
 const QUIET_COMMANDS_PER_SECOND: u64 = 1000;
 /// Time for the rows that a repack has replaced to be freed.
 const FREEING: Duration = Duration::from_millis(100);
 
-fn cpu_time() -> Duration {
-    Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default()
-}
-
 fn unused_resident_bytes() -> u64 {
     memory::resident_bytes().saturating_sub(memory::used_bytes())
 }
 
-fn is_worth_repacking(needed_bytes: u64) -> bool {
-    unused_resident_bytes() > needed_bytes + REPACK_BYTES.max(memory::used_bytes() / REPACK_ONE_IN)
-}
-
 pub async fn run(server: Arc<Server>) {
     // What no repack can give back, such as code, stacks, and the rounding of sizes.
-    let (mut needed_bytes, mut zone) = (0, 0);
+    let mut needed_bytes = unused_resident_bytes();
+    let (mut quiet_ticks, mut zones) = (0_u32, (0..Evacuation::ZONES).cycle());
     loop {
-        let cpu_before = cpu_time();
+        let cpu_before = cpu::time();
         tokio::time::sleep(TICK).await;
-        let is_quiet = cpu_time().saturating_sub(cpu_before) < TICK / QUIET_ONE_IN;
-        let worth_bytes = RELEASE_BYTES.max(memory::used_bytes() / RELEASE_ONE_IN);
-        if memory::take_drop_from_high_water(worth_bytes) {
+        let is_quiet = cpu::time().saturating_sub(cpu_before) < TICK / QUIET_ONE_IN;
+        quiet_ticks = if is_quiet {
+            quiet_ticks.saturating_add(1)
+        } else {
+            0
+        };
+        let used_bytes = memory::used_bytes();
+        if memory::take_drop_from_high_water(RELEASE_BYTES.max(used_bytes / RELEASE_ONE_IN)) {
             release_free_pages(&server).await;
         }
-        if !is_quiet {
+        if quiet_ticks < QUIET_TICKS {
             continue;
         }
-        needed_bytes = needed_bytes.min(unused_resident_bytes());
-        // While a save holds the old rows, new ones would only add to them.
-        while is_worth_repacking(needed_bytes)
-            && !server.engine.is_saving()
-            && server.engine.stats.commands_per_second.get() < QUIET_COMMANDS_PER_SECOND
+        let unused_bytes = unused_resident_bytes();
+        needed_bytes = needed_bytes.min(unused_bytes);
+        if unused_bytes - needed_bytes > REPACK_BYTES.max(used_bytes / REPACK_ONE_IN)
+            && let Some(left_bytes) = repack(&server, &mut zones).await
         {
-            server.engine.repack(zone).await;
-            tokio::time::sleep(FREEING).await;
-            release_free_pages(&server).await;
-            zone = (zone + 1) % Evacuation::ZONES;
-            if zone == 0 {
-                needed_bytes = unused_resident_bytes();
-            }
+            needed_bytes = left_bytes;
         }
     }
+}
+
+/// Returns the unused bytes that are left, or `None` if it has given way to other work.
+async fn repack(server: &Server, zones: &mut impl Iterator<Item = usize>) -> Option<u64> {
+    let (engine, mut unused_bytes) = (&server.engine, unused_resident_bytes());
+    for zone in zones.take(Evacuation::ZONES) {
+        // While a save holds the old rows, new ones would only add to them.
+        if engine.is_saving() || engine.stats.commands_per_second.get() > QUIET_COMMANDS_PER_SECOND
+        {
+            return None;
+        }
+        engine.repack(zone).await;
+        tokio::time::sleep(FREEING).await;
+        release_free_pages(server).await;
+        let before = std::mem::replace(&mut unused_bytes, unused_resident_bytes());
+        if before.saturating_sub(unused_bytes) < memory::used_bytes() / GAIN_ONE_IN {
+            break;
+        }
+    }
+    Some(unused_bytes)
 }
 
 async fn release_free_pages(server: &Server) {
