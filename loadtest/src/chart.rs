@@ -15,9 +15,8 @@ const HIGHEST: i32 = 6;
 const BLUE: &str = "#2f6fb5";
 const ORANGE: &str = "#d9731a";
 
-pub fn draw(outcomes: &[Outcome], conditions: &str) -> String {
+pub fn draw<'a>(outcomes: impl Iterator<Item = &'a Outcome>, conditions: &str) -> String {
     let bars: Vec<_> = outcomes
-        .iter()
         .flat_map(|outcome| {
             outcome
                 .headlines()

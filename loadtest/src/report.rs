@@ -1,5 +1,6 @@
 //! The results as Markdown tables, which also suit a terminal, and as JSON.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
@@ -50,11 +51,22 @@ impl Report {
     }
 
     pub fn write(&self, directory: &Path) -> Result<()> {
-        let files = [
-            ("results.md", self.markdown()),
-            ("results.json", format!("{:#}\n", self.json())),
-            ("chart.svg", chart::draw(&self.outcomes, &self.conditions())),
+        let (outcomes, conditions) = (self.outcomes.iter(), self.conditions());
+        let mut files = vec![
+            ("results.md".into(), self.markdown()),
+            ("results.json".into(), format!("{:#}\n", self.json())),
+            (
+                "chart.svg".into(),
+                chart::draw(outcomes.clone(), &conditions),
+            ),
         ];
+        let groups: BTreeSet<_> = outcomes.clone().map(|outcome| outcome.row.group).collect();
+        files.extend(groups.into_iter().map(|group| {
+            let own = outcomes
+                .clone()
+                .filter(|outcome| outcome.row.group == group);
+            (format!("{group}.svg"), chart::draw(own, &conditions))
+        }));
         files.into_iter().try_for_each(|(name, text)| {
             let path = directory.join(name);
             fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
