@@ -196,6 +196,8 @@ fn config_patterns_match_older_names_too() {
          CONFIG GET primaryauth => ['primaryauth' '']",
     );
     assert_eq!(client.call("CONFIG GET *slave*").items().len(), 2 * 9);
+    // Without a wildcard it is a name, in which a backslash escapes nothing.
+    client.check(r"CONFIG GET 'max\memory'", "[]");
 }
 
 #[test]

@@ -14,7 +14,12 @@ use crate::server::{Server, descriptors};
 use crate::storage::{temporary_for, write_atomically};
 
 pub fn get(server: &Server, patterns: Args<'_>, reply: &mut Reply) {
-    let lowered: Vec<_> = patterns.iter().map(<[u8]>::to_ascii_lowercase).collect();
+    let is_glob = |pattern: &&[u8]| pattern.iter().any(|byte| b"*?[".contains(byte));
+    let lowered: Vec<_> = patterns
+        .iter()
+        .filter(is_glob)
+        .map(<[u8]>::to_ascii_lowercase)
+        .collect();
     let matched = Config::names()
         .map(str::as_bytes)
         .filter(|name| lowered.iter().any(|pattern| Glob(pattern).matches(name)));
