@@ -243,7 +243,11 @@ impl Hash {
     pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
         match &mut self.0 {
             Form::Ordered(fields) => fields.evacuate(evacuation),
-            Form::Hashed(tree) => Arc::make_mut(tree).evacuate(evacuation),
+            Form::Hashed(tree) => {
+                if let Some(tree) = Evacuation::enter(tree) {
+                    tree.evacuate(evacuation);
+                }
+            }
         }
     }
 

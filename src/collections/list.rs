@@ -280,7 +280,9 @@ impl List {
         match &mut self.0 {
             Form::Short(pack) => pack.evacuate(evacuation),
             Form::Long(deque) => {
-                let deque = Arc::make_mut(deque);
+                let Some(deque) = Evacuation::enter(deque) else {
+                    return;
+                };
                 deque.left.evacuate(evacuation);
                 deque.middle.evacuate(evacuation);
                 deque.right.evacuate(evacuation);
@@ -417,6 +419,10 @@ impl Leaf for Pack {
     #[inline]
     fn address(&self) -> *const u8 {
         self.start()
+    }
+
+    fn owners(&self) -> usize {
+        self.reference_count()
     }
 
     fn moved(&self) -> Self {

@@ -354,6 +354,10 @@ impl Pack {
         prefetch(self.start(), bytes);
     }
 
+    pub fn reference_count(&self) -> usize {
+        Arc::count(&self.0)
+    }
+
     pub fn allocated_bytes(&self) -> usize {
         /// A count, a length, and the pointer to them.
         const LONG_OVERHEAD_BYTES: usize = 24;

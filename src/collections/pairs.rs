@@ -116,6 +116,10 @@ impl<O: Ordering> Leaf for Pairs<O> {
         self.0.start()
     }
 
+    fn owners(&self) -> usize {
+        self.0.owners()
+    }
+
     fn moved(&self) -> Self {
         self.0.moved().into()
     }

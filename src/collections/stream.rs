@@ -238,7 +238,9 @@ impl Stream {
     }
 
     pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
-        Arc::make_mut(&mut self.0).entries.evacuate(evacuation);
+        if let Some(contents) = Evacuation::enter(&mut self.0) {
+            contents.entries.evacuate(evacuation);
+        }
     }
 
     pub fn estimate_heap_bytes(&self) -> usize {

@@ -17,6 +17,9 @@ const READERS_GRACE: Duration = Duration::from_millis(2);
 /// Scripts have workers of their own, as they may never end.
 const SCRIPT_WORKERS: usize = 8;
 
+/// The pages that a worker has allocated from can be given back only once it has ended.
+const IDLE_WORKER_LIFE: Duration = Duration::from_secs(1);
+
 pub struct Background {
     workers: Option<Runtime>,
     script_workers: Option<Runtime>,
@@ -44,6 +47,7 @@ impl Background {
         let pool = |name, threads| {
             Builder::new_current_thread()
                 .max_blocking_threads(threads)
+                .thread_keep_alive(IDLE_WORKER_LIFE)
                 .thread_name(name)
                 .on_thread_start(lower_priority)
                 .on_thread_stop(memory::report)

@@ -30,7 +30,7 @@ pub struct Repacked {
 /// An equal row, if any of this one is in the zone.
 fn evacuate(row: RowRef<'_>, evacuation: &mut Evacuation) -> Option<Row> {
     let (is_in_zone, copies) = (evacuation.covers(row.address()), evacuation.copies());
-    if row.is_packed() && !is_in_zone {
+    if (row.is_packed() && !is_in_zone) || row.name().len() > Evacuation::MAX_BYTES {
         return None;
     }
     let mut entry = row.entry().into_owned();
@@ -39,7 +39,7 @@ fn evacuate(row: RowRef<'_>, evacuation: &mut Evacuation) -> Option<Row> {
     }
     (is_in_zone || evacuation.copies() > copies).then(|| {
         let copy = || Row::new(row.name(), entry.clone());
-        evacuation.copy_out(copy, |row| [row.borrow().address()])
+        evacuation.copy_out(copy, |row| row.borrow().address())
     })
 }
 

@@ -421,6 +421,38 @@ fn evacuation_keeps_every_value_and_leaves_nothing_to_move() {
 }
 
 #[test]
+fn evacuation_leaves_alone_what_another_value_shares() {
+    let copies = |value: &Value| {
+        let zones = (0..Evacuation::ZONES).map(Evacuation::of_zone);
+        let copies = zones.map(|mut evacuation| {
+            value.clone().evacuate(&mut evacuation);
+            evacuation.copies()
+        });
+        copies.sum::<u64>()
+    };
+    let mut rng = Rng::with_seed(3);
+    for members in [3, 4000].repeat(25) {
+        let mut value = random_value(&mut rng, members);
+        if value
+            .as_string()
+            .is_ok_and(|text| text.len() > Evacuation::MAX_BYTES)
+        {
+            continue;
+        }
+        if value.score(b"m0").is_some() && rng.bool() {
+            value.set_deadline(b"m0", Some(START));
+        }
+        let alone = copies(&value);
+        assert!(alone > 0, "{:?}", value.kind());
+        let mut twin = value.clone();
+        assert_eq!(copies(&value), 0, "{:?}", value.kind());
+        if value.size() > 2000 && twin.remove(b"m1").is_some() {
+            assert!(copies(&value) < alone, "{:?}", value.kind());
+        }
+    }
+}
+
+#[test]
 fn changes_leave_an_earlier_version_alone() {
     for mut churn in churns() {
         churn.run(30);

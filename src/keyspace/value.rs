@@ -296,15 +296,13 @@ impl Value {
     }
 
     pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
-        /// A longer string has pages of its own.
-        const MAX_MOVED_BYTES: usize = 8 << 10;
         match self {
             Self::String(bytes) => {
-                if bytes.len() <= MAX_MOVED_BYTES && evacuation.covers(bytes.heap_ptr().cast()) {
-                    *bytes = evacuation.copy_out(
-                        || Arc::<[u8]>::from(&**bytes),
-                        |copy| [copy.heap_ptr().cast()],
-                    );
+                let address = |bytes: &Arc<[u8]>| bytes.heap_ptr().cast();
+                if bytes.len() <= Evacuation::MAX_BYTES
+                    && evacuation.takes(address(bytes), Arc::count(bytes))
+                {
+                    *bytes = evacuation.copy_out(|| Arc::from(&**bytes), address);
                 }
             }
             Self::Set(set) => set.evacuate(evacuation),
@@ -313,7 +311,9 @@ impl Value {
             Self::List(list) => list.evacuate(evacuation),
             Self::Stream(stream) => stream.evacuate(evacuation),
             Self::Expiring(expiring) => {
-                let expiring = Arc::make_mut(expiring);
+                let Some(expiring) = Evacuation::enter(expiring) else {
+                    return;
+                };
                 expiring.members.evacuate(evacuation);
                 expiring.deadlines.evacuate(evacuation);
             }

@@ -22,8 +22,9 @@ const GAIN_ONE_IN: u64 = 64;
 const QUIET_TICKS: u32 = 4;
 const QUIET_ONE_IN: u32 = 20;
 const QUIET_COMMANDS_PER_SECOND: u64 = 1000;
-/// Time for the rows that a repack has replaced to be freed.
+/// Time for the rows that a repack has replaced to be freed. Large ones may take several.
 const FREEING: Duration = Duration::from_millis(100);
+const MAX_FREEING_WAITS: u32 = 100;
 
 fn unused_resident_bytes() -> u64 {
     memory::resident_bytes().saturating_sub(memory::used_bytes())
@@ -69,7 +70,7 @@ async fn repack(server: &Server, zones: &mut impl Iterator<Item = usize>) -> Opt
             return None;
         }
         engine.repack(zone).await;
-        tokio::time::sleep(FREEING).await;
+        await_freeing().await;
         release_free_pages(server).await;
         let before = std::mem::replace(&mut unused_bytes, unused_resident_bytes());
         if before.saturating_sub(unused_bytes) < memory::used_bytes() / GAIN_ONE_IN {
@@ -77,6 +78,15 @@ async fn repack(server: &Server, zones: &mut impl Iterator<Item = usize>) -> Opt
         }
     }
     Some(unused_bytes)
+}
+
+async fn await_freeing() {
+    for _ in 0..MAX_FREEING_WAITS {
+        tokio::time::sleep(FREEING).await;
+        if !memory::has_doomed() {
+            break;
+        }
+    }
 }
 
 async fn release_free_pages(server: &Server) {

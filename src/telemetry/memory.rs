@@ -134,6 +134,10 @@ impl Drop for Doomed {
     }
 }
 
+pub fn has_doomed() -> bool {
+    DOOMED_BYTES.load(Relaxed) > 0
+}
+
 /// [`used_bytes`], less what is about to be freed.
 #[inline]
 pub fn lasting_bytes() -> u64 {

@@ -376,6 +376,10 @@ impl Leaf for Block {
         self.0.heap_ptr().cast()
     }
 
+    fn owners(&self) -> usize {
+        Arc::count(&self.0)
+    }
+
     fn moved(&self) -> Self {
         let mut copy = self.clone();
         copy.reallocate(self.layout().used_bytes.into());

@@ -252,6 +252,10 @@ impl Leaf for Numbers {
         self.0.heap_ptr().cast()
     }
 
+    fn owners(&self) -> usize {
+        Arc::count(&self.0)
+    }
+
     fn moved(&self) -> Self {
         Self::pack(&self.to_vec())
     }

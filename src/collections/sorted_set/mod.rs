@@ -369,7 +369,9 @@ impl SortedSet {
         match &mut self.0 {
             Form::Small(block) => block.evacuate(evacuation),
             Form::Large(large) => {
-                let large = Arc::make_mut(large);
+                let Some(large) = Evacuation::enter(large) else {
+                    return;
+                };
                 large.order.evacuate(evacuation);
                 large.index.evacuate(evacuation);
             }

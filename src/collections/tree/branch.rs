@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 use triomphe::Arc;
 
 use super::{Key, Leaf, Node, partition_point};
-use crate::collections::prefetch;
+use crate::collections::{Evacuation, prefetch};
 
 /// Copying a branch touches every child's reference count, which keeps this small. With 30, a
 /// branch fills an allocation of 1 KiB.
@@ -140,10 +140,17 @@ impl<L: Leaf> Branch<L> {
         Self::unshared(this)
     }
 
-    /// Where its allocations start.
-    pub fn addresses(this: &Arc<Self>) -> impl Iterator<Item = *const u8> + use<L> {
-        let ties = this.ties.as_deref().map(|ties| ties.as_ptr().cast());
-        ties.into_iter().chain([this.heap_ptr().cast()])
+    /// Replaces the branch with a copy outside the zone.
+    pub fn copy_out<'a>(this: &'a mut Arc<Self>, evacuation: &mut Evacuation) -> &'a mut Self {
+        let mut copy = (**this).clone();
+        if let Some(ties) = &mut copy.ties {
+            *ties = evacuation.copy_out(|| ties.clone(), |ties| ties.as_ptr().cast());
+        }
+        // A plug with children would make them look shared.
+        *this = evacuation.copy_out(|| Arc::new(Self::new()), |empty| empty.heap_ptr().cast());
+        let branch = Self::unshared(this);
+        *branch = copy;
+        branch
     }
 
     /// Atomic changes to the counts would each wait for their own cache miss.

@@ -38,6 +38,8 @@ pub trait Leaf: Clone + Default + 'static {
     fn append(&mut self, next: Self);
     /// Where its allocation starts, with the reference count.
     fn address(&self) -> *const u8;
+    /// Its reference count.
+    fn owners(&self) -> usize;
     /// A copy in an allocation that just fits.
     fn moved(&self) -> Self;
     fn heap_bytes(&self) -> usize;
@@ -49,8 +51,8 @@ pub trait Leaf: Clone + Default + 'static {
     }
 
     fn evacuate(&mut self, evacuation: &mut Evacuation) {
-        if evacuation.covers(self.address()) {
-            *self = evacuation.copy_out(|| self.moved(), |copy| [copy.address()]);
+        if evacuation.takes(self.address(), self.owners()) {
+            *self = evacuation.copy_out(|| self.moved(), Self::address);
         }
     }
 

@@ -4,8 +4,6 @@
 //! So while a tree shrinks, a sweep goes round it that joins thin nodes and moves the rest. The
 //! allocator fills one page before the next, and so the others drain.
 
-use triomphe::Arc;
-
 use super::branch::{Branch, FAN_OUT};
 use super::edit::merge_children;
 use super::{Leaf, MAX_LEAF_LOAD, Node, Tree};
@@ -46,10 +44,10 @@ impl<L: Leaf> Node<L> {
     fn evacuate(&mut self, evacuation: &mut Evacuation) {
         match self {
             Self::Leaf(leaf) => leaf.evacuate(evacuation),
+            Self::Branch(branch) if Evacuation::is_shared(branch) => {}
             // Nearly every branch has a leaf in the zone, and so must be copied.
             Self::Branch(branch) => {
-                *branch = evacuation.copy_out(|| Arc::new((**branch).clone()), Branch::addresses);
-                let branch = Branch::unshared(branch);
+                let branch = Branch::copy_out(branch, evacuation);
                 (0..branch.width()).for_each(|child| branch.child_mut(child).evacuate(evacuation));
             }
         }

@@ -52,3 +52,14 @@ fn repack_keeps_what_was_written_after_its_copy() {
         assert!(replies.ends_with(&expected), "{replies:?}");
     }
 }
+
+#[test]
+fn repack_leaves_a_row_with_a_long_name_where_it_is() {
+    let (harness, name) = (Harness::new(1), "k".repeat(Evacuation::MAX_BYTES + 1));
+    harness.send(&format!("SET {name} 1"));
+    let address = address_of(&harness, &name);
+    for zone in 0..Evacuation::ZONES {
+        harness.block_on(harness.engine.repack(zone));
+        assert_eq!(address_of(&harness, &name), address);
+    }
+}
