@@ -50,7 +50,7 @@ pub fn serve(
         tracing::warn!("{warning}");
     }
     exit_on_panic();
-    memory::refuse_huge_pages();
+    memory::configure();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;

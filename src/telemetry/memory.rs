@@ -149,10 +149,15 @@ pub fn peak_bytes() -> u64 {
     PEAK_BYTES.load(Relaxed) as u64
 }
 
-/// Huge pages cost a sixth more memory for a million members, and bring no speed that shows.
-pub fn refuse_huge_pages() {
+/// To be called once, at the start.
+pub fn configure() {
+    // Huge pages cost a sixth more memory for a million members, and bring no speed that shows.
     #[cfg(target_os = "linux")]
     let _ = rustix::thread::disable_transparent_huge_pages(true);
+    // Once it has freed a mapped block, glibc would serve that size from a heap that it keeps.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it takes no pointers, and changes a setting under the allocator's own lock.
+    let _ = unsafe { libc::mallopt(libc::M_MMAP_THRESHOLD, MAPPED_BYTES as i32) };
 }
 
 /// Whether use has fallen by at least `bytes` since this last returned true.
