@@ -151,7 +151,7 @@ pub fn peak_bytes() -> u64 {
 
 /// To be called once, at the start.
 pub fn configure() {
-    // Huge pages cost a sixth more memory for a million members, and bring no speed that shows.
+    // Huge pages cost a sixth more memory, and save a tenth of the CPU at most.
     #[cfg(target_os = "linux")]
     let _ = rustix::thread::disable_transparent_huge_pages(true);
     // Once it has freed a mapped block, glibc would serve that size from a heap that it keeps.
