@@ -24,8 +24,8 @@ pub fn all() -> impl Iterator<Item = &'static Row> {
     [
         commands::ROWS,
         application::ROWS,
-        everyday::ROWS,
         algebra::ROWS,
+        everyday::ROWS,
         scripts::ROWS,
         isolation::ROWS,
         memory::ROWS,
