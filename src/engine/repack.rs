@@ -1,7 +1,7 @@
 //! Moves keys out of one zone of memory, so that pages which are mostly holes can be given back.
 //!
-//! A thread of its own makes the new rows from a copy of the tables. A shard takes one only in place of the
-//! very row that it was made from, so no job waits and no client can tell.
+//! A thread of its own makes the new rows from a copy of the tables. A shard takes one only in
+//! place of the very row that it was made from, so no job waits and no client can tell.
 
 use std::sync::Arc;
 
@@ -11,9 +11,8 @@ use super::background::lower_priority;
 use super::shard::Message;
 use super::{Engine, Snapshot};
 use crate::collections::Evacuation;
-use crate::command::Access;
 use crate::keyspace::table::{Row, RowRef};
-use crate::keyspace::{DATABASES, Db, Partitions};
+use crate::keyspace::{DATABASES, Db};
 use crate::telemetry::memory;
 
 const ROWS_PER_TURN: usize = 512;
@@ -46,9 +45,7 @@ fn evacuate(row: RowRef<'_>, evacuation: &mut Evacuation) -> Option<Row> {
 impl Engine {
     /// Empties one of [`Evacuation::ZONES`], but for keys that are written meanwhile.
     pub async fn repack(self: &Arc<Self>, zone: usize) {
-        let engine = self.clone();
-        let take = move |all: &mut Partitions| (Snapshot::of(all, &engine, 0, 0), false);
-        if let Ok(snapshot) = self.with_keyspace(Access::Shared, take).await.await {
+        if let Ok(snapshot) = self.take_snapshot(0, 0).await.await {
             let (engine, (working, finished)) = (self.clone(), oneshot::channel::<()>());
             // A thread's pages are given up when it ends, which a worker may not do for long.
             let _ = std::thread::Builder::new()

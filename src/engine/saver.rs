@@ -108,6 +108,20 @@ impl Snapshot {
     }
 }
 
+impl Engine {
+    /// Queues the taking of a snapshot, while commands go on.
+    pub(super) async fn take_snapshot(
+        self: &Arc<Self>,
+        changes: u64,
+        taken_at: UnixMs,
+    ) -> oneshot::Receiver<Snapshot> {
+        let engine = self.clone();
+        let take =
+            move |all: &mut Partitions| (Snapshot::of(all, &engine, changes, taken_at), false);
+        self.with_keyspace(Access::Shared, take).await
+    }
+}
+
 /// For the saver's own thread, which has no runtime.
 fn block_on<T>(future: impl Future<Output = T>) -> io::Result<T> {
     Ok(tokio::runtime::Builder::new_current_thread()
@@ -237,10 +251,7 @@ impl Saver {
     }
 
     async fn take_snapshot(&self) -> oneshot::Receiver<Snapshot> {
-        let (engine, changes, taken_at) = (self.engine.clone(), self.changes(), now_ms());
-        let take =
-            move |all: &mut Partitions| (Snapshot::of(all, &engine, changes, taken_at), false);
-        self.engine.with_keyspace(Access::Shared, take).await
+        self.engine.take_snapshot(self.changes(), now_ms()).await
     }
 
     fn save_now(&self) -> io::Result<()> {

@@ -2,8 +2,7 @@
 
 use super::*;
 use crate::collections::Evacuation;
-use crate::command::Access;
-use crate::keyspace::{Key, Partitions};
+use crate::keyspace::Key;
 
 fn address_of(harness: &Harness, name: &str) -> usize {
     let (key, guard) = (Key::new(0, name.as_bytes()), crate::sync::pin());
@@ -39,9 +38,7 @@ fn repack_keeps_what_was_written_after_its_copy() {
         // With no reader, the board comes to be changed in place.
         (0..40).for_each(|_| _ = harness.send("ZINCRBY board 1 m0"));
         harness.send("SET gone 1; INCR count");
-        let engine = harness.engine.clone();
-        let take = move |all: &mut Partitions| (Snapshot::of(all, &engine, 0, 0), false);
-        let copy = harness.block_on(harness.engine.with_keyspace(Access::Shared, take));
+        let copy = harness.block_on(harness.engine.take_snapshot(0, 0));
         let copy = harness.block_on(copy).unwrap();
         harness.send("ZINCRBY board 1 m0; DEL gone; INCR count");
 
