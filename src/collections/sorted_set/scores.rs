@@ -1,9 +1,8 @@
 //! A large sorted set that is only being written, and so does without its tree in score order.
 
-use super::{Form, Index, SortedSet};
+use super::{Index, SortedSet, indexed};
 use crate::collections::block::NewEntry;
 use crate::collections::hash::hash_order;
-use crate::collections::set::hashed;
 use crate::collections::tree::Leaf;
 use crate::collections::{Lookahead, Score};
 
@@ -13,10 +12,7 @@ pub struct Scores(Index);
 impl Scores {
     /// `None` for a small set.
     pub fn of(set: &SortedSet) -> Option<Self> {
-        match &set.0 {
-            Form::Small(_) => None,
-            Form::Large(large) => Some(Self(large.index.clone())),
-        }
+        set.index().cloned().map(Self)
     }
 
     #[inline]
@@ -26,10 +22,12 @@ impl Scores {
 
     #[inline]
     pub fn insert(&mut self, member: &[u8], score: Score) {
-        let entry = NewEntry {
-            score: Some(Score::from_order(score.order())),
-            ..hashed(member)
-        };
+        let entry = indexed(NewEntry {
+            order: score.order(),
+            score: None,
+            member,
+            shared: None,
+        });
         let (block, path) = self.0.locate((entry.order, member));
         match block.search((entry.order, member)) {
             Ok(at) => (self.0).edit_along(path, 0, |block| block.replace(at, &entry)),
