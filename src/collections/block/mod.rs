@@ -22,7 +22,7 @@ use triomphe::{Arc, HeaderSlice};
 
 use super::bytes::{are_equal, common_prefix_len};
 use super::member::{MAX_INLINE_BYTES, Member, Shared};
-use super::tree::{Key, Leaf, MAX_LEAF_LOAD, partition_point};
+use super::tree::{Key, Leaf, MAX_LEAF_LOAD};
 use super::{SMALL_LEN, Score, prefetch};
 use ending::Ending;
 pub use pack::{FILL, allocate_zeroed, capacity_for};
@@ -220,15 +220,14 @@ impl Block {
             .map_or_else(|| self.restore(self.suffix(index)), Member::from_shared)
     }
 
-    /// The first entry of this order, or else one of another. There must be some.
+    /// In a leaf in hash order, the first entry of this hash, or else one of another. There must
+    /// be some.
     #[inline]
     pub fn nearest(&self, order: u64) -> usize {
-        if self.layout().order_bytes == 4 {
-            let (orders, high) = (self.orders().as_chunks().0, (order >> 32) as u32);
-            let all_but_last = &orders[..orders.len() - 1];
-            return all_but_last.partition_point(|&other| u32::from_le_bytes(other) < high);
-        }
-        partition_point(0..self.len() - 1, |index| self.order(index) < order)
+        debug_assert_eq!(self.layout().order_bytes, 4);
+        let (orders, high) = (self.orders().as_chunks().0, (order >> 32) as u32);
+        let all_but_last = &orders[..orders.len() - 1];
+        all_but_last.partition_point(|&other| u32::from_le_bytes(other) < high)
     }
 
     #[inline]
