@@ -19,41 +19,36 @@
 //! | `saver`, `repack` | work on a copy of the tables: dumps, and moving rows in memory |
 //! | `channels` | pub/sub |
 
-mod background;
-mod channels;
 mod commit;
-mod coordinator;
-mod execute;
+mod dispatch;
+mod exec;
 mod footprint;
-mod job;
-mod key_filter;
+mod locks;
+mod mvcc;
 mod reach;
-mod read;
+mod registry;
 mod repack;
 mod role;
-mod route;
 mod saver;
 mod shard;
-mod shard_set;
 #[cfg(test)]
 pub(crate) mod tests;
-mod waiters;
-mod watch;
+mod txn;
 
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 
-pub use channels::{Channels, Interest, Name, Subscriber};
+pub use commit::shard_set::ShardSet;
 pub use commit::{Commit, Fed, FedItems, Feed, Sequencer};
-pub use job::{Batch, Caller, Command, Commands, ScriptCall};
+pub use dispatch::route::Progress;
+pub use registry::channels::{Channels, Interest, Name, Subscriber};
+pub use registry::waiters::{Answer, Blocked, Waiters};
+pub use registry::watch::{Watch, Watches};
 pub use role::Role;
-pub use route::Progress;
 pub use saver::{Activity, Busy, Saver, Snapshot};
 pub use shard::Shard;
-pub use shard_set::ShardSet;
-pub use waiters::{Answer, Blocked, Waiters};
-pub use watch::{Watch, Watches};
+pub use txn::{Batch, Caller, Command, Commands, ScriptCall};
 
 use crate::command::COMMANDS;
 use crate::config::Config;
@@ -61,7 +56,7 @@ use crate::keyspace::DATABASES;
 use crate::scripting::Scripts;
 use crate::storage::Log;
 use crate::telemetry::{Count, Stats};
-use read::versions::Versions;
+use mvcc::versions::Versions;
 
 /// Lines of marks for all shards together, and the least for one. With a few hundred keys marked
 /// at a time, under 1% of the others are hidden along with them.
@@ -71,7 +66,7 @@ const MIN_MARK_LINES: usize = 1 << 11;
 /// What other threads can see of a shard.
 #[repr(align(128))]
 pub struct ShardHandle {
-    inbox: shard::Inbox,
+    inbox: txn::inbox::Inbox,
     versions: Arc<Versions>,
     pub gauges: ShardGauges,
 }
@@ -108,14 +103,14 @@ pub struct Engine {
     standing: role::Standing,
     sequencer: Box<Sequencer>,
     /// Keys that heavy jobs hold or wait for.
-    heavy_keys: Arc<key_filter::KeyFilter>,
+    heavy_keys: Arc<registry::key_filter::KeyFilter>,
     /// The other keys of jobs that wait for those. Among the heavy ones, they would get the keys of
     /// further jobs listed, and under steady traffic the list would never empty.
-    delayed_keys: Arc<key_filter::KeyFilter>,
+    delayed_keys: Arc<registry::key_filter::KeyFilter>,
     /// A job with a fence holds this alone. One on the whole keyspace shares it until it is queued.
     wide_turns: Arc<tokio::sync::RwLock<()>>,
     footprint: footprint::Footprint,
-    background: background::Background,
+    background: exec::workers::Background,
 }
 
 impl Engine {
@@ -125,7 +120,7 @@ impl Engine {
             .next_power_of_two()
             .max(MIN_MARK_LINES);
         let handle = |_| ShardHandle {
-            inbox: shard::Inbox::default(),
+            inbox: txn::inbox::Inbox::default(),
             versions: Arc::new(Versions::new(lines)),
             gauges: ShardGauges::default(),
         };
@@ -146,7 +141,7 @@ impl Engine {
             delayed_keys: Arc::default(),
             wide_turns: Arc::default(),
             footprint: Default::default(),
-            background: background::Background::start(config.shards)?,
+            background: exec::workers::Background::start(config.shards)?,
             config: ArcSwap::from_pointee(config),
         }))
     }

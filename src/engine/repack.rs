@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::background::lower_priority;
+use super::exec::workers::lower_priority;
 use super::shard::Message;
 use super::{Engine, Snapshot};
 use crate::collections::Evacuation;

@@ -8,9 +8,9 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use super::commit::Commit;
-use super::read::marks::Mark;
+use super::commit::shard_set::ShardSet;
+use super::mvcc::intents::Mark;
 use super::saver::Snapshot;
-use super::shard_set::ShardSet;
 use super::{Batch, Engine};
 use crate::command::{Access, Error};
 use crate::keyspace::{Partitions, UnixMs, now_ms};

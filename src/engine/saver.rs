@@ -205,7 +205,7 @@ impl Saver {
     }
 
     fn work_off(self: &Arc<Self>, queue: &mpsc::Receiver<Work>) {
-        super::background::lower_priority();
+        super::exec::workers::lower_priority();
         let mut next_try = Instant::now();
         loop {
             if let Ok(work) = queue.recv_timeout(TICK) {

@@ -6,7 +6,7 @@ use loom::thread;
 
 use crate::check_outcomes_with;
 use crate::engine::commit::sequencer::{Commit, Fate, Sequencer};
-use crate::engine::shard_set::ShardSet;
+use crate::engine::commit::shard_set::ShardSet;
 
 const PREEMPTIONS: Option<usize> = Some(3);
 

@@ -17,22 +17,16 @@ pub mod keyspace {
 
 #[path = "../../src/engine"]
 pub mod engine {
-    pub mod shard_set;
-
     pub mod commit {
         pub mod sequencer;
+        pub mod shard_set;
     }
 
-    pub mod read {
-        pub mod marks;
-        pub mod versions;
-    }
+    pub mod mvcc;
 
-    pub mod shard {
-        pub mod drafts;
-    }
-
-    pub mod waiters {
-        pub mod queue;
+    pub mod registry {
+        pub mod waiters {
+            pub mod queue;
+        }
     }
 }

@@ -6,9 +6,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::engine::read::marks::Mark;
-use crate::engine::read::versions::{Versions, read_together};
-use crate::engine::shard::drafts::{Drafts, Hold, StakeId};
+use crate::engine::mvcc::intents::Mark;
+use crate::engine::mvcc::uncommitted::{Drafts, Hold, StakeId};
+use crate::engine::mvcc::versions::{Versions, read_together};
 use crate::keyspace::table::RowRef;
 use crate::keyspace::{Entry, Key, Value};
 use crate::sync::{AtomicU32, pin};

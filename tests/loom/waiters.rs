@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use loom::thread;
 
-use crate::engine::waiters::queue::{Claim, Next, WaitQueue};
+use crate::engine::registry::waiters::queue::{Claim, Next, WaitQueue};
 use crate::sync::Mutex;
 use crate::{check_outcomes, check_outcomes_with};
 

@@ -2,6 +2,7 @@
 
 mod feed;
 mod sequencer;
+pub mod shard_set;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -9,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub use feed::{Fed, FedItems, Feed};
 pub use sequencer::{Commit, Fate, Refusal, Sequencer};
 
-use super::shard_set::ShardSet;
+use super::commit::shard_set::ShardSet;
 use super::{Engine, Role};
 use crate::config::Fsync;
 use crate::keyspace::{encode_piece, encode_piece_end};

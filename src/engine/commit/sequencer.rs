@@ -11,7 +11,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
-use crate::engine::shard_set::ShardSet;
+use crate::engine::commit::shard_set::ShardSet;
 use crate::sync::{AtomicBool, AtomicU8, Condvar, Mutex};
 
 const KEPT_BUFFER_BYTES: usize = 256 << 10;

@@ -11,10 +11,10 @@ use super::{LongRun, Moment};
 use crate::command::Access;
 use crate::engine::Engine;
 use crate::engine::commit::Commit;
-use crate::engine::execute::Holder;
-use crate::engine::job::{Batch, Step};
-use crate::engine::read::marks::Mark;
+use crate::engine::exec::Holder;
+use crate::engine::mvcc::intents::Mark;
 use crate::engine::shard::Message;
+use crate::engine::txn::{Batch, Step};
 use crate::keyspace::{
     Db, Entry, Extent, Key, Listing, Lookup, OwnedKey, Store, Table, UnixMs, Value, now_ms,
     shard_of,

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::command::{Error, Flags, Outcome};
 use crate::engine::Engine;
-use crate::engine::job::{Batch, MAX_SHARED_KEYS, Unit};
+use crate::engine::txn::{Batch, MAX_SHARED_KEYS, Unit};
 
 /// A request that has waited once passes by runs that are younger, so that it cannot starve.
 const YOUNG: Duration = Duration::from_millis(10);

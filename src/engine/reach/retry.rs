@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::Setback;
 use crate::command::{Access, Error, Flags};
 use crate::engine::Engine;
-use crate::engine::coordinator::Terms;
-use crate::engine::job::{Batch, MAX_SHARED_KEYS, Mode, Outcome, Plan};
+use crate::engine::dispatch::coordinator::Terms;
+use crate::engine::txn::{Batch, MAX_SHARED_KEYS, Mode, Outcome, Plan};
 use crate::keyspace::OwnedKey;
 
 /// After this many keys have been added, one for each try, a unit gets the whole keyspace.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::settle::Owner;
 use super::{Shard, Task};
+use crate::engine::mvcc::intents::Mark;
 use crate::engine::reach::Release;
-use crate::engine::read::marks::Mark;
 
 impl Shard {
     /// Call after taking messages, and before looking at them.

@@ -1,11 +1,11 @@
 //! Reaping keys that no job asks for, a slice each turn.
 
-use super::desk::Desk;
+use super::local_store::Desk;
 use super::settle::Owner;
 use super::{Arrival, Shard};
 use crate::engine::commit::Commit;
-use crate::engine::execute::reap_keys;
-use crate::engine::shard_set::ShardSet;
+use crate::engine::commit::shard_set::ShardSet;
+use crate::engine::exec::reap_keys;
 use crate::keyspace::{Key, OwnedKey, UnixMs};
 
 const KEYS_PER_TURN: usize = 256;

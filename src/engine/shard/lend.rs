@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use arrayvec::ArrayVec;
 
-use super::lines::Place;
 use super::settle::Owner;
 use super::{Shard, Task};
 use crate::collections::WINDOW;
 use crate::command::{Access, Prefetcher};
-use crate::engine::coordinator::{Content, KeyIndex, LentKey, Request, Return};
-use crate::engine::read::marks::Mark;
+use crate::engine::dispatch::coordinator::{Content, KeyIndex, LentKey, Request, Return};
+use crate::engine::locks::Place;
+use crate::engine::mvcc::intents::Mark;
 use crate::keyspace::table::position;
 use crate::keyspace::{Db, Entry, Extent, Key, Listing, OwnedKey, Partition, UnixMs};
 

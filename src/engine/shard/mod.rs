@@ -5,12 +5,9 @@
 //! whatever has a fate by now: it publishes or undoes the changes, and only then replies.
 
 mod claimed;
-mod desk;
-mod drafts;
 mod expiry;
-mod inbox;
 mod lend;
-mod lines;
+mod local_store;
 mod repacked;
 mod settle;
 
@@ -20,21 +17,21 @@ use std::time::Instant;
 
 use tokio::sync::oneshot;
 
-pub(super) use inbox::{Inbox, Message};
+pub(super) use super::txn::inbox::Message;
 
-use super::coordinator::{Content, Request, Return};
-use super::execute::{Halt, run_job};
-use super::job::{Job, Mode};
+use super::commit::shard_set::ShardSet;
+use super::dispatch::coordinator::{Content, Request, Return};
+use super::exec::{Halt, run_job};
+use super::locks::{Lines, Place};
+use super::mvcc::uncommitted::Drafts;
 use super::reach::Release;
-use super::shard_set::ShardSet;
-use super::waiters::time_until;
+use super::registry::waiters::time_until;
+use super::txn::{Job, Mode};
 use super::{Engine, ShardHandle};
 use crate::collections::WINDOW;
 use crate::keyspace::{Key, OwnedKey, UnixMs, now_ms};
-use desk::{Desk, Neighbours};
-use drafts::Drafts;
 use lend::{Fence, Lending};
-use lines::{Lines, Place};
+use local_store::{Desk, Neighbours};
 use settle::{Owner, Stakes};
 
 /// A turn ends after this many commands and lent keys, so that clients get replies while others'

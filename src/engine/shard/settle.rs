@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::Shard;
-use super::desk::Desk;
-use super::drafts::{Hold, StakeId};
+use super::local_store::Desk;
 use crate::engine::commit::{Commit, Fate};
-use crate::engine::coordinator::Ending;
-use crate::engine::execute::Changes;
-use crate::engine::job::Job;
-use crate::engine::read::marks::Mark;
+use crate::engine::dispatch::coordinator::Ending;
+use crate::engine::exec::Changes;
+use crate::engine::mvcc::intents::Mark;
+use crate::engine::mvcc::uncommitted::{Hold, StakeId};
+use crate::engine::txn::Job;
 use crate::keyspace::{Entry, UnixMs, now_ms};
 
 const KEPT_WORKSPACES: usize = 64;

@@ -239,6 +239,6 @@ fn key_on(shard: usize, shards: usize) -> String {
 
 fn sleep_past(deadline: UnixMs) {
     while now_ms() <= deadline {
-        std::thread::sleep(waiters::time_until(deadline + 1));
+        std::thread::sleep(registry::waiters::time_until(deadline + 1));
     }
 }

@@ -108,7 +108,7 @@ fn after_both_have_expired(pipeline: &str) -> String {
     let held = harness.hold_still(own);
     let script = harness.start(pipeline);
     while harness.engine.shards[other].gauges.keys[0].0.get() > 0 {
-        std::thread::sleep(waiters::time_until(deadline + 1));
+        std::thread::sleep(registry::waiters::time_until(deadline + 1));
     }
     drop(held);
     script()

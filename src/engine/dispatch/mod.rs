@@ -1,0 +1,5 @@
+//! The path that each request takes.
+
+pub mod coordinator;
+pub mod read;
+pub mod route;

@@ -1,0 +1,313 @@
+//! The read path: commands run on published rows, on the connection's own thread, with no lock.
+
+use std::borrow::Cow;
+use std::cell::Cell;
+use std::sync::Arc;
+
+use crate::collections::WINDOW;
+use crate::command::{Budget, Flags};
+use crate::engine::Engine;
+use crate::engine::exec::{Halt, Invoker, REPLY_PAUSE_BYTES, Tally, prefetch};
+use crate::engine::mvcc::versions::{Seen, read_together};
+use crate::engine::reach::Setback;
+use crate::engine::txn::{Action, Batch, Command, KeyUse, MAX_SHARED_KEYS, Unit};
+use crate::keyspace::table::RowRef;
+use crate::keyspace::{Entry, Key, Lookup, UnixMs, now_ms};
+use crate::resp::Reply;
+use crate::sync::{Guard, pin};
+use crate::telemetry::Lane;
+
+/// One for each key of a unit.
+type Entries<'g> = smallvec::SmallVec<[Option<Cow<'g, Entry>>; 2]>;
+
+/// The keys of one read.
+struct Pinned<'a, 'g> {
+    batch: &'a Batch,
+    keys: &'a [KeyUse],
+    entries: &'a [Option<Cow<'g, Entry>>],
+    /// Handlers mostly ask for their keys in order.
+    latest: Cell<usize>,
+    has_strayed: Cell<bool>,
+}
+
+impl Lookup for Pinned<'_, '_> {
+    #[inline]
+    fn get(&self, key: Key<'_>) -> Option<&Entry> {
+        let is_it =
+            |&at: &usize| self.keys[at].hash == key.hash && self.batch.key(&self.keys[at]) == key;
+        let found = (self.latest.get()..self.keys.len())
+            .chain(0..self.latest.get())
+            .find(is_it);
+        let Some(at) = found else {
+            self.has_strayed.set(true);
+            return None;
+        };
+        self.latest.set(at);
+        self.entries[at].as_deref()
+    }
+
+    #[inline]
+    fn has_strayed(&self) -> bool {
+        self.has_strayed.get()
+    }
+}
+
+/// Why a run of lock-free reads ended.
+pub(in crate::engine) enum Stop {
+    /// The next unit, if there is one, needs a shard.
+    NeedsShard,
+    /// The thread or the reply buffer has had enough for now.
+    Pause,
+    /// The first unit is too heavy for this thread, and is to run on these at this time.
+    Heavy(Vec<Option<Cow<'static, Entry>>>, UnixMs),
+}
+
+#[inline]
+fn read(
+    invoker: &mut Invoker<'_>,
+    unit: &Unit,
+    entries: &[Option<Cow<'_, Entry>>],
+) -> Result<(), Halt> {
+    let batch = invoker.batch;
+    invoker.unit_start = invoker.reply.len();
+    if let Action::Literal(literal) = &unit.action {
+        invoker.reply.raw(batch.literal(literal));
+        return Ok(());
+    }
+    let pinned = Pinned {
+        batch,
+        keys: batch.keys_of(unit),
+        entries,
+        latest: Cell::new(0),
+        has_strayed: Cell::new(false),
+    };
+    if unit.flags.contains(Flags::SCRIPT) {
+        return read_script(invoker, unit, &pinned);
+    }
+    invoker
+        .read(batch.commands.get(unit.commands.start), &pinned)
+        .map(drop)
+}
+
+/// Runs a script that may not write. One that needs further keys goes to the shards.
+#[inline(never)]
+fn read_script(
+    invoker: &mut Invoker<'_>,
+    unit: &Unit,
+    pinned: &Pinned<'_, '_>,
+) -> Result<(), Halt> {
+    invoker.run_script(unit.commands.start, &mut |invoker, command: Command<'_>| {
+        if command
+            .spec
+            .flags
+            .intersects(Flags::WHOLE_KEYSPACE | Flags::WRITE)
+        {
+            return Err(Halt::Strayed);
+        }
+        invoker.read(command, pinned).map(|_| 0)
+    })
+}
+
+fn is_fit_to_intersect(unit: &Unit, entries: &Entries<'_>, at: usize, now: UnixMs) -> bool {
+    let others = entries.iter().enumerate().filter(|&(other, _)| other != at);
+    let others = others.filter_map(|(_, entry)| entry.as_deref());
+    unit.flags.contains(Flags::INTERSECTS)
+        && entries[at]
+            .as_ref()
+            .is_some_and(|entry| entry.is_fit_to_intersect(others, now))
+}
+
+/// Hides what has expired from a read, if that is quick.
+fn mask(batch: &Batch, unit: &Unit, entry: &mut Option<Cow<'_, Entry>>, now: UnixMs) -> bool {
+    *entry = match (entry.as_deref(), batch.members_that_matter(unit)) {
+        (Some(entry), Some(members)) => entry
+            .without_expired_among(members.iter(), now)
+            .map(Cow::Owned),
+        (Some(entry), None) if !entry.is_gone(now) => return false,
+        _ => None,
+    };
+    true
+}
+
+impl Engine {
+    /// Fills `entries` with the keys of a read at one instant, which it puts in `now` if it matters.
+    #[inline]
+    fn look_up<'g>(
+        &self,
+        batch: &Batch,
+        unit: &Unit,
+        guard: &'g Guard,
+        now: &mut UnixMs,
+        entries: &mut Entries<'g>,
+    ) -> Option<()> {
+        entries.clear();
+        match batch.keys_of(unit) {
+            [] => return Some(()),
+            [used] => {
+                let entry = match self.shards[used.shard()]
+                    .versions
+                    .read(batch.key(used), guard)?
+                {
+                    Some(row) => Some(row.version()?),
+                    None => None,
+                };
+                if let Some(deadline) = entry.as_ref().and_then(|entry| entry.next_deadline()) {
+                    *now = now_ms();
+                    if deadline <= *now {
+                        return self.look_up_together(batch, unit, guard, now, entries);
+                    }
+                }
+                entries.push(entry);
+            }
+            keys if keys.len() > MAX_SHARED_KEYS => return None,
+            _ => return self.look_up_together(batch, unit, guard, now, entries),
+        }
+        Some(())
+    }
+
+    fn look_up_together<'g>(
+        &self,
+        batch: &Batch,
+        unit: &Unit,
+        guard: &'g Guard,
+        now: &mut UnixMs,
+        entries: &mut Entries<'g>,
+    ) -> Option<()> {
+        let keys = batch
+            .keys_of(unit)
+            .iter()
+            .map(|used| (&*self.shards[used.shard()].versions, batch.key(used)));
+        let take_entries = |seen: &[Seen<'g>]| {
+            // The clock is read after the rows, so that it is not behind any reaping that they show.
+            *now = now_ms();
+            for seen in seen {
+                match seen.row.map(RowRef::version) {
+                    Some(None) => return false,
+                    entry => entries.push(entry.flatten()),
+                }
+            }
+            keys.clone().enumerate().all(|(at, (versions, key))| {
+                !entries[at].as_ref().is_some_and(|entry| entry.is_stale(*now))
+                    || is_fit_to_intersect(unit, entries, at, *now)
+                    // A PERSIST may be on its way, with an earlier time.
+                    || (!versions.marks.is_changing(key.hash) && mask(batch, unit, &mut entries[at], *now))
+            })
+        };
+        let mut seen = Vec::with_capacity(batch.keys_of(unit).len());
+        read_together(keys.clone(), guard, &mut seen, take_entries).then_some(())
+    }
+
+    /// Serves the reads from unit `from` on, and returns the unit that it stopped before.
+    pub(in crate::engine) fn read_lock_free(
+        &self,
+        lane: &Lane,
+        batch: &Batch,
+        from: usize,
+        reply: &mut Reply,
+    ) -> (usize, Stop) {
+        let reads = batch.units[from..]
+            .iter()
+            .take_while(|unit| unit.is_plain_read())
+            .count();
+        let reads = &batch.units[from..from + reads];
+        // What only replies, as MULTI does, goes along with the job that follows.
+        if from + reads.len() < batch.units.len()
+            && !reads.iter().any(Unit::has_keys)
+            && reads.len() < WINDOW
+        {
+            return (from, Stop::NeedsShard);
+        }
+        let (pause_at, guard, mut tally) =
+            (reply.len() + REPLY_PAUSE_BYTES, &pin(), Tally::default());
+        let mut invoker = Invoker::new(
+            self,
+            batch,
+            now_ms(),
+            Budget::SHARED_THREAD,
+            reply,
+            &mut tally,
+        );
+        let (mut done, mut entries) = (0, Entries::new());
+        let stop = loop {
+            let Some(unit) = reads.get(done) else {
+                break Stop::NeedsShard;
+            };
+            if done.is_multiple_of(WINDOW) && (reads.len() > 1 || batch.keys_of(unit).len() > 1) {
+                invoker.tally.count_lock_free(self, lane);
+                let find = |used: &KeyUse, key: Key<'_>| {
+                    let versions = &self.shards[used.shard()].versions;
+                    versions.marks.prefetch(key.hash);
+                    versions.table(key).buckets(key, guard)
+                };
+                let version = |_: Key<'_>, row: Option<_>| row.and_then(RowRef::version);
+                prefetch(
+                    batch.steps(&reads[done..], None).map(|step| (batch, step)),
+                    find,
+                    version,
+                );
+            }
+            if self
+                .look_up(batch, unit, guard, &mut invoker.now, &mut entries)
+                .is_none()
+            {
+                break Stop::NeedsShard;
+            }
+            match read(&mut invoker, unit, &entries) {
+                Ok(()) => done += 1,
+                Err(Halt::Strayed | Halt::Setback) => break Stop::NeedsShard,
+                Err(_) if done > 0 => break Stop::Pause,
+                Err(_) => {
+                    let owned = |entry: Cow<'_, Entry>| Cow::Owned(entry.into_owned());
+                    break Stop::Heavy(
+                        entries.drain(..).map(|entry| entry.map(owned)).collect(),
+                        invoker.now,
+                    );
+                }
+            }
+            if invoker.reply.len() > pause_at {
+                break Stop::Pause;
+            }
+        };
+        tally.count_lock_free(self, lane);
+        (from + done, stop)
+    }
+
+    /// Gives no reply if the unit needs more keys than these.
+    pub(in crate::engine) async fn read_on_worker(
+        self: &Arc<Self>,
+        batch: &Arc<Batch>,
+        unit: usize,
+        entries: Vec<Option<Cow<'static, Entry>>>,
+        now: UnixMs,
+    ) -> Option<Option<Reply>> {
+        let is_script = batch.units[unit].flags.contains(Flags::SCRIPT);
+        let listed = is_script.then(|| self.long_runs.list(Some(Default::default())));
+        let long_run = listed.as_ref().map(|listed| listed.1.clone());
+        let (engine, batch) = (self.clone(), batch.clone());
+        let work = move || {
+            let (mut reply, mut tally) = (Reply::new(batch.protocol()), Tally::default());
+            let mut invoker = Invoker::new(
+                &engine,
+                &batch,
+                now,
+                Budget::UNLIMITED,
+                &mut reply,
+                &mut tally,
+            );
+            invoker.long_run = long_run.as_deref();
+            if read(&mut invoker, &batch.units[unit], &entries).is_err() {
+                match *invoker.setback.take()? {
+                    Setback::Fails(error) => invoker.fail(&error),
+                    Setback::Wants(..) => return None,
+                }
+            }
+            tally.count_lock_free(&engine, engine.stats.background_lane());
+            Some(reply)
+        };
+        let worker = match is_script {
+            true => self.background.spawn_script(work),
+            false => self.background.spawn(work),
+        };
+        worker.await.ok()
+    }
+}

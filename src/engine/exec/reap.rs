@@ -1,0 +1,127 @@
+//! Removing what has expired: from a job's keys before its commands see them, and for a shard.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Changes, Executor, Halt, Holder, Invoker, Tally, is_heavy};
+use crate::command::{Access, cost};
+use crate::engine::commit::Commit;
+use crate::engine::txn::{KeyUse, Unit};
+use crate::engine::{Engine, Role};
+use crate::keyspace::{Key, Reaped, UnixMs};
+use crate::resp::Args;
+
+/// A slice goes by the clock, since a member takes a hundred times as long to go if its set has
+/// readers and is not in the cache.
+const SLICE: Duration = Duration::from_micros(500);
+const MEMBERS_PER_STEP: usize = 8;
+
+/// Reaps the keys, for no client, and their members for no longer than a job could.
+pub fn reap_keys<'k>(
+    engine: &Engine,
+    store: &mut dyn Holder,
+    commit: &Arc<Commit>,
+    changes: &mut Changes,
+    keys: impl Iterator<Item = Key<'k>>,
+    now: UnixMs,
+) {
+    let (mut executor, tally) = Executor::new(engine, store, commit, changes, None);
+    let (started, mut has_time) = (Instant::now(), true);
+    for key in keys {
+        executor.store.hold(key, Access::Exclusive, now);
+        loop {
+            // With none, a key would not be changed, and so would not come up again at once.
+            let limit = if has_time { MEMBERS_PER_STEP } else { 1 };
+            let reaped = executor.view(key.db, now).reap_at_most(key.name, limit);
+            tally.reaped += reaped;
+            has_time = has_time && (reaped.keys > 0 || started.elapsed() < SLICE);
+            if !has_time || reaped.keys > 0 || reaped.members < limit as u64 {
+                break;
+            }
+        }
+    }
+    executor
+        .journal
+        .touched()
+        .iter()
+        .for_each(|key| engine.watches.note_change(key, commit));
+}
+
+impl Executor<'_> {
+    /// Holds the keys for the next command or unit, and removes what has expired of them.
+    #[inline]
+    pub(in crate::engine) fn hold_keys(
+        &mut self,
+        invoker: &mut Invoker<'_>,
+        keys: &[KeyUse],
+        unit: Option<&Unit>,
+    ) -> Result<(), Halt> {
+        let batch = invoker.batch;
+        self.store.expect_keys(keys.len());
+        for used in keys {
+            if self.store.hold(batch.key(used), used.access, invoker.now) {
+                self.reap(
+                    invoker,
+                    batch.key(used),
+                    unit.and_then(|unit| batch.members_that_matter(unit)),
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    /// If too many members have expired, it will do to remove those among `members_that_matter`.
+    #[cold]
+    pub(in crate::engine) fn reap(
+        &mut self,
+        invoker: &mut Invoker<'_>,
+        key: Key<'_>,
+        members_that_matter: Option<Args<'_>>,
+    ) -> Result<(), Halt> {
+        let now = invoker.now;
+        self.store.hold(key, Access::Exclusive, now);
+        let Some(entry) = self.store.get(key) else {
+            return Ok(());
+        };
+        let work = cost::REAP
+            * if entry.is_gone(now) {
+                1
+            } else {
+                entry.expired_members(now)
+            };
+        let only = match members_that_matter.filter(|_| !self.engine.waiters.has(key)) {
+            Some(members) if is_heavy(work) => Some(members),
+            _ => invoker
+                .budget
+                .spend(work)
+                .map(|()| None)
+                .map_err(|_| Halt::Reaping)?,
+        };
+        let reaped = match (only, self.store.is_live(key)) {
+            (None, true) => self.view(key.db, now).reap(key.name),
+            (Some(members), true) => self.view(key.db, now).reap_among(key.name, members.iter()),
+            (_, false) => {
+                let rest = only.map_or_else(
+                    || entry.without_expired(now),
+                    |members| entry.without_expired_among(members.iter(), now),
+                );
+                self.store.mask(key, rest);
+                Reaped::default()
+            }
+        };
+        invoker.tally.reaped += reaped;
+        Ok(())
+    }
+
+    /// Restores what a job that only looks has reaped.
+    #[inline]
+    pub(in crate::engine) fn put_back(&mut self, tally: &mut Tally) {
+        // What a blocked client has been given must stay taken.
+        if self.only_looks
+            && (self.serving.served.is_empty() || self.engine.role() == Role::Replica)
+        {
+            self.journal.roll_back_all(self.store);
+            tally.reaped = Reaped::default();
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! Runs a script wherever its keys are, and stands between it and the commands that it calls.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+use super::{Halt, Invoker};
+use crate::command::{self, Budget, Error, Flags, Handler, SessionCommand, Spec, int, parse_db};
+use crate::config::Config;
+use crate::engine::reach::Setback;
+use crate::engine::txn::{Command, ScriptCall};
+use crate::keyspace::Db;
+use crate::resp::{Args, Protocol, Reply};
+use crate::scripting::{self, Ending, Host, Limits, LogLevel, ScriptFlags, Stop};
+
+/// A script that needs more than this moves from a thread that serves clients to a worker.
+const SHARED_THREAD_TIME: Duration = Duration::from_millis(1);
+const SHARED_THREAD_BYTES: usize = 2 << 20;
+/// One instruction may read a whole string, and the time is checked only after hundreds.
+const SHARED_THREAD_BLOCK_BYTES: usize = 64 << 10;
+/// The time that a script takes from its job's budget for each unit.
+const NS_PER_UNIT: usize = 100;
+const KEPT_SCRATCH_BYTES: usize = 64 << 10;
+
+thread_local! {
+    /// For the replies that a script gets.
+    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+/// Runs one of a script's commands, and returns the bytes held for its writes and messages so far.
+pub type Stage<'s, 'i> = &'s mut dyn FnMut(&mut Invoker<'i>, Command<'_>) -> Result<usize, Halt>;
+
+struct Bridge<'s, 'i> {
+    invoker: &'s mut Invoker<'i>,
+    stage: Stage<'s, 'i>,
+    config: &'s Config,
+    call: &'s ScriptCall,
+    flags: ScriptFlags,
+    db: Db,
+    last_command: Option<&'static Spec>,
+    has_written: bool,
+    halt: Option<Halt>,
+}
+
+impl Bridge<'_, '_> {
+    fn admit(&mut self, args: Args<'_>) -> Result<&'static Spec, Error> {
+        let repeated = self.last_command.filter(|last| last.is_named_by(args));
+        let spec = (repeated.map_or_else(|| command::resolve(args), Ok))
+            .map_err(|_| Error::Invalid("Unknown Redis command called from script"))?;
+        self.last_command = Some(spec);
+        if !spec.accepts(args.len()) {
+            return Err(Error::Invalid(
+                "Wrong number of args calling Redis command from script",
+            ));
+        }
+        let is_write =
+            matches!(spec.handler, Handler::Write(_)) || spec.flags.contains(Flags::PUBLISHES);
+        match spec.handler {
+            Handler::Read(_) | Handler::Write(_)
+                if is_write && self.flags.contains(ScriptFlags::NO_WRITES) =>
+            {
+                Err(Error::Invalid(
+                    "Write commands are not allowed from read-only scripts.",
+                ))
+            }
+            Handler::Read(_) | Handler::Session(SessionCommand::Select) => Ok(spec),
+            Handler::Write(_) => self.admit_write(spec).map(|()| spec),
+            Handler::Script | Handler::Session(_) | Handler::Container => Err(Error::Invalid(
+                "This Redis command is not allowed from script",
+            )),
+        }
+    }
+
+    fn admit_write(&mut self, spec: &Spec) -> Result<(), Error> {
+        self.call.may_write.clone()?;
+        // A script that has begun to write may finish, as in Redis.
+        if spec.flags.contains(Flags::GROWS)
+            && !self.has_written
+            && !self.flags.contains(ScriptFlags::DECLARED)
+            && self
+                .invoker
+                .engine
+                .is_over_memory_limit(self.config.maxmemory)
+        {
+            return Err(Error::OutOfMemory);
+        }
+        self.has_written = true;
+        Ok(())
+    }
+
+    fn run(&mut self, args: Args<'_>) -> Result<(), Halt> {
+        let spec = match self.admit(args) {
+            Ok(spec) if matches!(spec.handler, Handler::Session(_)) => {
+                match parse_db(args.at(1)).map(|db| self.db = db) {
+                    Ok(()) => self.invoker.reply.ok(),
+                    Err(error) => self.invoker.fail(&error),
+                }
+                return Ok(());
+            }
+            Ok(spec) => spec,
+            Err(error) => {
+                error.write(self.invoker.reply);
+                return Ok(());
+            }
+        };
+        self.invoker.clock = Instant::now();
+        let db = self.db;
+        let held_bytes = (self.stage)(self.invoker, Command { spec, db, args })?;
+        if held_bytes + self.invoker.tally.size_bytes() > self.config.script_memory_limit {
+            return Err(self.invoker.stop(Stop::Memory));
+        }
+        Ok(())
+    }
+}
+
+impl Host for Bridge<'_, '_> {
+    fn call(&mut self, args: Args<'_>, protocol: Protocol) -> Option<&[u8]> {
+        self.invoker.reply.truncate(0);
+        self.invoker.reply.protocol = protocol;
+        self.halt = self.run(args).err();
+        self.halt.is_none().then(|| self.invoker.reply.bytes())
+    }
+
+    fn log(&mut self, level: LogLevel, line: &[u8]) {
+        self.invoker.tally.add_log_line(level, line);
+    }
+}
+
+/// KEYS and ARGV.
+fn split(args: Args<'_>) -> Result<(Args<'_>, Args<'_>), Error> {
+    match usize::try_from(int(args.at(2))?) {
+        Err(_) => Err(Error::Invalid("Number of keys can't be negative")),
+        Ok(count) if count > args.len() - 3 => Err(Error::Invalid(
+            "Number of keys can't be greater than number of args",
+        )),
+        Ok(count) => Ok((args.slice(3..3 + count), args.tail(3 + count))),
+    }
+}
+
+impl<'i> Invoker<'i> {
+    /// What becomes of a script that has been cut short.
+    #[cold]
+    fn stop(&mut self, reason: Stop) -> Halt {
+        let message = match reason {
+            _ if self.long_run.is_none() => return Halt::Heavy,
+            Stop::Killed => {
+                "Script killed by user with SCRIPT KILL... Nothing that it wrote is kept."
+            }
+            Stop::Memory | Stop::Time | Stop::Host => {
+                "Script needs more memory than script-memory-limit. Nothing that it wrote is kept."
+            }
+        };
+        self.set_back(Setback::Fails(Error::Invalid(message)))
+    }
+
+    /// Runs the batch's command at `index`. After a halt, its changes are still to be rolled back.
+    pub fn run_script(&mut self, index: usize, stage: Stage<'_, 'i>) -> Result<(), Halt> {
+        let (batch, engine, started) = (self.batch, self.engine, self.clock);
+        let (command, call) = (batch.commands.get(index), batch.script_call(index));
+        let admitted = split(command.args)
+            .and_then(|args| Ok((args, call.script.as_ref().map_err(Error::clone)?)));
+        let (args, script) = match admitted {
+            Ok(admitted) => admitted,
+            Err(error) => return self.call(command, usize::MAX, |_| Err(error)).map(drop),
+        };
+        self.budget.spend(1).map_err(|_| Halt::Heavy)?;
+        let config = engine.config.load();
+        let used_bytes = self.reply.len() - self.unit_start;
+        let limits = Limits {
+            time: self.long_run.is_none().then_some(SHARED_THREAD_TIME),
+            memory_bytes: match self.long_run {
+                None => config.script_memory_limit.min(SHARED_THREAD_BYTES),
+                Some(_) => config.script_memory_limit,
+            },
+            block_bytes: self.long_run.is_none().then_some(SHARED_THREAD_BLOCK_BYTES),
+            reply_bytes: self.max_reply_bytes.saturating_sub(used_bytes),
+            is_killed: self.long_run.map(|run| run.is_killed.clone()),
+        };
+        // Its commands get a budget and a buffer of their own, so that it is seldom cut short.
+        let own_budget = self
+            .long_run
+            .map_or(Budget::SHARED_THREAD, |_| Budget::UNLIMITED);
+        let budget = std::mem::replace(&mut self.budget, own_budget);
+        let mut reply = std::mem::replace(self.reply, Reply::new(Protocol::Resp2));
+        *self.reply.buffer() = SCRATCH.take();
+        let (unit_start, start, point) = (
+            std::mem::take(&mut self.unit_start),
+            reply.len(),
+            self.tally.point(),
+        );
+        let mut bridge = Bridge {
+            invoker: self,
+            stage,
+            config: &config,
+            call,
+            flags: call.flags,
+            db: command.db,
+            last_command: None,
+            has_written: false,
+            halt: None,
+        };
+        let ending = scripting::run(script, args, &mut bridge, &limits, &mut reply);
+        let halt = bridge.halt;
+        let mut scratch = std::mem::replace(self.reply, reply);
+        if scratch.buffer().capacity() <= KEPT_SCRATCH_BYTES {
+            SCRATCH.set(std::mem::take(scratch.buffer()));
+        }
+        (self.budget, self.unit_start, self.clock) = (budget, unit_start, started);
+        match ending {
+            Ending::Stopped(reason) => {
+                self.tally.roll_back(point);
+                return Err(halt.unwrap_or_else(|| self.stop(reason)));
+            }
+            Ending::Returned => {}
+            Ending::Failed | Ending::Invalid => self.count_error_at(start),
+        }
+        if ending == Ending::Invalid {
+            engine.scripts.forget(script);
+        }
+        let duration = self.account(command, ending != Ending::Returned);
+        self.budget
+            .charge(duration.as_nanos() as usize / NS_PER_UNIT);
+        Ok(())
+    }
+}

@@ -1,0 +1,77 @@
+//! What a shard has published, for any thread to read without a lock.
+
+use super::intents::Marks;
+use crate::keyspace::table::{RowRef, TableReader};
+use crate::keyspace::{DATABASES, Key};
+use crate::sync::Guard;
+
+pub struct Versions {
+    pub marks: Marks,
+    pub tables: [TableReader; DATABASES],
+}
+
+/// A key's row, or its absence, at some instant.
+#[derive(Clone, Copy)]
+pub struct Seen<'g> {
+    pub row: Option<RowRef<'g>>,
+    removals: u32,
+}
+
+impl Versions {
+    pub fn new(lines: usize) -> Self {
+        Self {
+            marks: Marks::new(lines),
+            tables: Default::default(),
+        }
+    }
+
+    #[inline]
+    pub fn table(&self, key: Key<'_>) -> &TableReader {
+        &self.tables[usize::from(key.db)]
+    }
+
+    /// The key's row or its absence, unless it is hidden.
+    #[inline]
+    pub fn read<'g>(&self, key: Key<'_>, guard: &'g Guard) -> Option<Option<RowRef<'g>>> {
+        // The check comes first: a row loaded before it could be one that a change, since finished
+        // and revealed, has replaced along with another key.
+        (!self.marks.is_hidden(key.hash)).then(|| self.table(key).get(key, guard))
+    }
+
+    /// [`Self::read`], for a reader who will ask whether it [`Self::is_still`] so.
+    #[inline]
+    pub fn see<'g>(&self, key: Key<'_>, guard: &'g Guard) -> Option<Seen<'g>> {
+        let removals = self.marks.removals(key.hash);
+        self.read(key, guard).map(|row| Seen { row, removals })
+    }
+
+    /// Whether the key has stayed as it was seen. Under the guard no row's address is used again.
+    #[inline]
+    pub fn is_still(&self, key: Key<'_>, seen: Seen<'_>, guard: &Guard) -> bool {
+        self.read(key, guard).is_some_and(|row| {
+            row.map(RowRef::address) == seen.row.map(RowRef::address)
+                && (row.is_some() || self.marks.removals(key.hash) == seen.removals)
+        })
+    }
+}
+
+/// The rows of several keys as they all were at one instant. It reads them all and then reads
+/// them again, and calls `between` at that instant.
+pub fn read_together<'k, 'g>(
+    keys: impl Iterator<Item = (&'k Versions, Key<'k>)> + Clone,
+    guard: &'g Guard,
+    seen: &mut Vec<Seen<'g>>,
+    between: impl FnOnce(&[Seen<'g>]) -> bool,
+) -> bool {
+    seen.clear();
+    for (versions, key) in keys.clone() {
+        let Some(own) = versions.see(key, guard) else {
+            return false;
+        };
+        seen.push(own);
+    }
+    between(seen)
+        && keys
+            .zip(&*seen)
+            .all(|((versions, key), &own)| versions.is_still(key, own, guard))
+}

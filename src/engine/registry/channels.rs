@@ -1,0 +1,183 @@
+//! Pub/sub: who listens to what, and the way of a message to them.
+//!
+//! Messages go out one at a time, so all subscribers see one order. Those of a job are held back
+//! until it is kept. They join the line while the job still has its keys, so two jobs on one key
+//! are heard in the order of their writes. A delivery only queues, and never waits for a socket.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+
+use crate::command::{Glob, Host, Message};
+use crate::config::OutputLimit;
+use crate::engine::commit::{Commit, Fate};
+use crate::engine::{Engine, Role};
+use crate::keyspace::OwnedKey;
+use crate::resp::{Protocol, Reply};
+use crate::telemetry::Count;
+
+/// A channel or a pattern.
+pub type Name = Arc<[u8]>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Interest {
+    Channel,
+    Pattern,
+}
+
+pub trait Subscriber: Send + Sync {
+    /// Queues a message, or closes the subscriber if that would pass `limit`. The frame is an
+    /// array in RESP2, and differs from RESP3's push only in its first byte.
+    fn receive(&self, frame: &Bytes, limit: OutputLimit);
+}
+
+/// By client id.
+type Subscribers = HashMap<u64, Arc<dyn Subscriber>>;
+
+#[derive(Default)]
+struct Registry {
+    channels: HashMap<Name, Subscribers>,
+    patterns: HashMap<Name, Subscribers>,
+}
+
+impl Registry {
+    fn of(&mut self, interest: Interest) -> &mut HashMap<Name, Subscribers> {
+        match interest {
+            Interest::Channel => &mut self.channels,
+            Interest::Pattern => &mut self.patterns,
+        }
+    }
+
+    /// Each group that hears `channel`, with the pattern by which it does.
+    fn audience(&self, channel: &[u8]) -> impl Iterator<Item = (Option<&Name>, &Subscribers)> {
+        let by_name = self.channels.get(channel).map(|group| (None, group));
+        let by_pattern = (self.patterns.iter())
+            .filter(|(pattern, _)| Glob(pattern).matches(channel))
+            .map(|(pattern, group)| (Some(pattern), group));
+        by_name.into_iter().chain(by_pattern)
+    }
+}
+
+#[derive(Default)]
+pub struct Channels {
+    registry: RwLock<Registry>,
+    /// The messages of jobs that have run. Whoever delivers holds this lock.
+    held: Mutex<Vec<(Arc<Commit>, Vec<Message>)>>,
+    /// These can be read without waiting for a delivery.
+    pub channel_count: Count,
+    pub pattern_count: Count,
+    pattern_bytes: Count,
+}
+
+impl Channels {
+    /// Changes the group of `name`, which exists only while it has members.
+    fn change(&self, interest: Interest, name: &Name, change: impl FnOnce(&mut Subscribers)) {
+        let mut registry = self.registry.write();
+        let groups = registry.of(interest);
+        let group = groups.entry(name.clone()).or_default();
+        let was_there = !group.is_empty();
+        change(group);
+        let is_there = !group.is_empty();
+        if !is_there {
+            groups.remove(name);
+        }
+        if interest == Interest::Pattern {
+            let bytes = |counts: bool| u64::from(counts) * name.len() as u64;
+            let total = &self.pattern_bytes;
+            total.set(total.get() + bytes(is_there) - bytes(was_there));
+        }
+        self.channel_count.set(registry.channels.len() as u64);
+        self.pattern_count.set(registry.patterns.len() as u64);
+    }
+
+    pub fn subscribe(&self, interest: Interest, name: &Name, id: u64, to: Arc<dyn Subscriber>) {
+        self.change(interest, name, |group| _ = group.insert(id, to));
+    }
+
+    /// Once this returns, the subscriber is given nothing more by that name.
+    pub fn unsubscribe(&self, interest: Interest, name: &Name, id: u64) {
+        self.change(interest, name, |group| _ = group.remove(&id));
+    }
+
+    /// Keeps a job's messages until its fate is known. Readers must no longer be able to see its
+    /// keys as they were, since any thread may deliver from the moment that it is kept.
+    pub(in crate::engine) fn hold(&self, commit: Arc<Commit>, messages: Vec<Message>) {
+        self.held.lock().push((commit, messages));
+    }
+}
+
+fn frame(pattern: Option<&Name>, message: &Message) -> Bytes {
+    let (mut frame, Message { channel, payload }) = (Reply::new(Protocol::Resp2), message);
+    match pattern {
+        None => frame.bulk_array(&[&b"message"[..], channel, payload]),
+        Some(pattern) => frame.bulk_array(&[&b"pmessage"[..], pattern, channel, payload]),
+    }
+    std::mem::take(frame.buffer()).into()
+}
+
+impl Engine {
+    /// Delivers the held messages of every job that is kept, and then `messages`.
+    pub fn publish(&self, messages: impl IntoIterator<Item = Message>) {
+        let limit = self.config.load().client_output_buffer_limit.pubsub;
+        let mut held = self.channels.held.lock();
+        // From the last back: once a job is seen to be kept, so are all that it follows.
+        let mut kept = Vec::new();
+        for at in (0..held.len()).rev() {
+            match held[at].0.fate() {
+                Fate::Pending => {}
+                Fate::Kept => kept.push(held.remove(at).1),
+                Fate::TakenBack(_) => _ = held.remove(at),
+            }
+        }
+        let registry = self.channels.registry.read();
+        for message in kept.into_iter().rev().flatten().chain(messages) {
+            if self.role() == Role::Primary {
+                self.feed.push_message(&message);
+            }
+            for (pattern, group) in registry.audience(&message.channel) {
+                let frame = frame(pattern, &message);
+                group.values().for_each(|to| to.receive(&frame, limit));
+                self.stats.delivered_messages.add(group.len() as u64);
+            }
+        }
+    }
+}
+
+impl Host for Engine {
+    fn max_string_bytes(&self) -> usize {
+        self.config.load().proto_max_bulk_len
+    }
+
+    fn keys_of_interest(&self) -> Vec<OwnedKey> {
+        [self.watches.keys(), self.waiters.keys()].concat()
+    }
+
+    fn receiver_count(&self, channel: &[u8]) -> usize {
+        let registry = self.channels.registry.read();
+        registry.audience(channel).map(|(_, to)| to.len()).sum()
+    }
+
+    fn subscriber_count(&self, channel: &[u8]) -> usize {
+        let registry = self.channels.registry.read();
+        registry.channels.get(channel).map_or(0, HashMap::len)
+    }
+
+    fn channel_count(&self) -> usize {
+        self.channels.channel_count.get() as usize
+    }
+
+    fn channels(&self) -> Vec<Name> {
+        let registry = self.channels.registry.read();
+        registry.channels.keys().cloned().collect()
+    }
+
+    fn pattern_count(&self) -> usize {
+        self.channels.pattern_count.get() as usize
+    }
+
+    fn pattern_bytes(&self) -> usize {
+        self.channels.pattern_bytes.get() as usize
+    }
+}
