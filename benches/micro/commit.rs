@@ -1,4 +1,4 @@
-//! What all writes do one at a time: joining a round, and writing it to the log.
+//! What all writes do one at a time: joining a group, and writing it to the log.
 
 use std::time::{Duration, Instant};
 
@@ -18,28 +18,28 @@ enum Stage {
     Write,
 }
 
-fn time_rounds(stage: Stage, effects: &[u8], rounds: u64) -> Duration {
+fn time_rounds(stage: Stage, effects: &[u8], groups: u64) -> Duration {
     let (directory, config) = (tempfile::tempdir().unwrap(), Config::default());
     let directory = Directory::unlocked(directory.path(), &config.dbfilename);
     let log = recover(&directory, &config).unwrap().log.unwrap();
     let sequencer = Sequencer::default();
-    let round = |_| {
+    let group = |_| {
         let jobs = [(); JOBS_PER_ROUND].map(|()| Commit::new(1, ShardSet::of(0)));
         let started = Instant::now();
         for job in &jobs {
-            _ = sequencer.hand_in(job, effects, &[]);
+            _ = sequencer.vote(job, effects, &[]);
         }
         let joined = Instant::now();
-        sequencer.write_round(usize::MAX, |round| match stage {
+        sequencer.write_group(usize::MAX, |group| match stage {
             Stage::Join => Ok(()),
-            Stage::Write => log.append(round, false),
+            Stage::Write => log.append(group, false),
         });
         match stage {
             Stage::Join => joined - started,
             Stage::Write => joined.elapsed(),
         }
     };
-    (0..rounds).map(round).sum()
+    (0..groups).map(group).sum()
 }
 
 pub fn serial_part(criterion: &mut Criterion) {
@@ -50,7 +50,7 @@ pub fn serial_part(criterion: &mut Criterion) {
         group.throughput(Throughput::Elements(writes as u64));
         for (name, stage) in [("join", Stage::Join), ("write", Stage::Write)] {
             group.bench_function(format!("{name}_{writes_per_job}_writes_a_job"), |bencher| {
-                bencher.iter_custom(|rounds| time_rounds(stage, &effects, rounds));
+                bencher.iter_custom(|groups| time_rounds(stage, &effects, groups));
             });
         }
     }

@@ -43,6 +43,6 @@ pub use parse::{Options, Word, int, parse_db};
 pub use prefetch::{Prefetch, Prefetcher};
 pub use spec::{Flags, Handler, SessionCommand, Spec};
 pub use table::COMMANDS;
-pub use wait::{Lane, Wait, Want};
+pub use wait::{Wait, WaitKind, Want};
 
 pub type Outcome = Result<(), Error>;

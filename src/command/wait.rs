@@ -40,9 +40,9 @@ impl Readiness {
     }
 }
 
-/// Waiters of one lane are ready together, or in the order of their thresholds.
+/// Waiters of one kind are ready together, or in the order of their thresholds.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Lane {
+pub enum WaitKind {
     Members(Readiness),
     Elements,
     /// A stream's entries, with ids above the threshold.
@@ -53,7 +53,7 @@ fn lowest_score(value: &Value) -> Option<Score> {
     value.as_sorted_set().ok()?.lowest_score()
 }
 
-impl Lane {
+impl WaitKind {
     pub const ALL: [Self; 5] = [
         Self::Members(Readiness::Any),
         Self::Members(Readiness::DueInSeconds),
@@ -100,7 +100,7 @@ impl Lane {
 /// The rest of a blocking command, left behind to be run for its client. Keys are known by their
 /// places among the command's keys.
 pub trait Want: Send + Sync {
-    fn lane(&self) -> Lane;
+    fn kind(&self) -> WaitKind;
 
     fn threshold(&self, _place: usize) -> u128 {
         0

@@ -58,7 +58,7 @@ use crate::storage::Log;
 use crate::telemetry::{Count, Stats};
 use mvcc::versions::Versions;
 
-/// Lines of marks for all shards together, and the least for one. With a few hundred keys marked
+/// LockTable of intents for all shards together, and the least for one. With a few hundred keys marked
 /// at a time, under 1% of the others are hidden along with them.
 const MARK_LINES: usize = 1 << 16;
 const MIN_MARK_LINES: usize = 1 << 11;
@@ -110,7 +110,7 @@ pub struct Engine {
     /// A job with a fence holds this alone. One on the whole keyspace shares it until it is queued.
     wide_turns: Arc<tokio::sync::RwLock<()>>,
     footprint: footprint::Footprint,
-    background: exec::workers::Background,
+    background: exec::workers::Workers,
 }
 
 impl Engine {
@@ -141,7 +141,7 @@ impl Engine {
             delayed_keys: Arc::default(),
             wide_turns: Arc::default(),
             footprint: Default::default(),
-            background: exec::workers::Background::start(config.shards)?,
+            background: exec::workers::Workers::start(config.shards)?,
             config: ArcSwap::from_pointee(config),
         }))
     }

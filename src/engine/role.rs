@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::commit::Commit;
 use super::commit::shard_set::ShardSet;
-use super::mvcc::intents::Mark;
+use super::mvcc::intents::Intent;
 use super::saver::Snapshot;
 use super::{Batch, Engine};
 use crate::command::{Access, Error};
@@ -132,7 +132,7 @@ impl Engine {
             let published = self.with_keyspace(Access::Shared, |_| ((), false)).await;
             published.await.ok()?;
             for shard in &self.shards {
-                shard.versions.marks.unmark(None, Mark::Hide);
+                shard.versions.intents.unmark(None, Intent::Hide);
             }
             for key in self.waiters.keys() {
                 self.waiters.retry_at(&key, now_ms());
@@ -143,10 +143,10 @@ impl Engine {
 
     fn announce_replacement(&self) {
         for shard in &self.shards {
-            shard.versions.marks.mark(None, Mark::Hide);
+            shard.versions.intents.mark(None, Intent::Hide);
         }
         let kept = Commit::new(1, ShardSet::default());
-        self.sequencer.hand_in(&kept, &[], &[]);
+        self.sequencer.vote(&kept, &[], &[]);
         for key in self.watches.keys() {
             self.watches.note_change(&key, &kept);
         }

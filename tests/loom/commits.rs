@@ -1,11 +1,11 @@
-//! Shards hand in jobs, and take turns to write the log, which may refuse a round.
+//! Shards hand in jobs, and take turns to write the log, which may refuse a group.
 
 use std::sync::{Arc, Mutex};
 
 use loom::thread;
 
 use crate::check_outcomes_with;
-use crate::engine::commit::sequencer::{Commit, Fate, Sequencer};
+use crate::engine::commit::sequencer::{Commit, Outcome, Sequencer};
 use crate::engine::commit::shard_set::ShardSet;
 
 const PREEMPTIONS: Option<usize> = Some(3);
@@ -32,7 +32,7 @@ impl World {
     }
 
     fn write(&self) {
-        self.tell(self.sequencer.write_round(usize::MAX, |effects| {
+        self.tell(self.sequencer.write_group(usize::MAX, |effects| {
             let mut refusals = self.refusals_left.lock().unwrap();
             if let Some(left) = refusals.checked_sub(1) {
                 *refusals = left;
@@ -47,14 +47,17 @@ impl World {
     }
 
     /// What a shard does with one job.
-    fn turn(&self, commit: &Arc<Commit>, effects: &str, follows: &[Arc<Commit>]) {
-        self.tell(self.sequencer.hand_in(commit, effects.as_bytes(), follows));
+    fn turn(&self, commit: &Arc<Commit>, effects: &str, dependencies: &[Arc<Commit>]) {
+        self.tell(
+            self.sequencer
+                .vote(commit, effects.as_bytes(), dependencies),
+        );
         if self.sequencer.has_unwritten() {
             self.write();
         }
     }
 
-    /// Lets shards that have been told of a round write it. Returns the log, and which jobs are kept.
+    /// Lets shards that have been told of a group write it. Returns the log, and which jobs are kept.
     fn end<const N: usize>(&self, commits: [(&Arc<Commit>, ShardSet); N]) -> (String, [bool; N]) {
         let is_told = |listeners: ShardSet| {
             let news = *self.news.lock().unwrap();
@@ -64,7 +67,7 @@ impl World {
         };
         let mut pending = commits
             .iter()
-            .filter(|(commit, _)| commit.fate() == Fate::Pending);
+            .filter(|(commit, _)| commit.outcome() == Outcome::Pending);
         if pending.any(|&(_, listeners)| is_told(listeners).any(|is_told| is_told)) {
             self.write();
         }
@@ -73,8 +76,8 @@ impl World {
                 is_told(listeners).all(|is_told| is_told),
                 "a shard was not told"
             );
-            assert_ne!(commit.fate(), Fate::Pending);
-            commit.fate() == Fate::Kept
+            assert_ne!(commit.outcome(), Outcome::Pending);
+            commit.outcome() == Outcome::Committed
         });
         (self.records.lock().unwrap().join("|"), kept)
     }
@@ -97,7 +100,7 @@ fn pipeline_and_follower(
     let (other_world, other_part) = (world.clone(), pipeline.clone());
     let other = thread::spawn(move || {
         if is_cut {
-            other_world.tell(other_world.sequencer.take_back(&other_part, None));
+            other_world.tell(other_world.sequencer.abort(&other_part, None));
         } else {
             other_world.turn(&other_part, "b", &[]);
         }
@@ -176,17 +179,17 @@ fn worker_that_waits_for_the_log_thread_is_woken_whoever_places_its_job() {
         let (log, shard, followed) = (world.clone(), world.clone(), earlier.clone());
         let log_thread = thread::spawn(move || {
             while !log.records.lock().unwrap().concat().contains('w') {
-                log.sequencer.await_round();
+                log.sequencer.await_group();
                 log.write();
             }
         });
         let shard = thread::spawn(move || {
-            shard.sequencer.hand_in(&earlier, b"a", &[]);
+            shard.sequencer.vote(&earlier, b"a", &[]);
             shard.sequencer.leave_to_writer();
         });
         let job = Commit::new(1, ShardSet::default());
-        world.sequencer.hand_in(&job, b"w", &[followed]);
-        assert_eq!(world.sequencer.await_fate(&job), Fate::Kept);
+        world.sequencer.vote(&job, b"w", &[followed]);
+        assert_eq!(world.sequencer.await_outcome(&job), Outcome::Committed);
         [log_thread, shard]
             .into_iter()
             .for_each(|thread| thread.join().unwrap());
@@ -199,19 +202,19 @@ fn log_thread_is_woken_for_a_job_that_came_while_a_shard_was_writing() {
     let expected = ["aw|z", "a|w|z"].map(String::from);
     check_outcomes_with(PREEMPTIONS, expected, || {
         let world = World::refusing(0);
-        world.sequencer.hand_in(&on(&[0]).0, b"a", &[]);
+        world.sequencer.vote(&on(&[0]).0, b"a", &[]);
         let (log, shard) = (world.clone(), world.clone());
         let log_thread = thread::spawn(move || {
             while !log.records.lock().unwrap().concat().contains('z') {
-                log.sequencer.await_round();
+                log.sequencer.await_group();
                 log.write();
             }
         });
         let shard = thread::spawn(move || shard.write());
         let commit_on_worker = |effects: &[u8]| {
             let job = Commit::new(1, ShardSet::default());
-            world.sequencer.hand_in(&job, effects, &[]);
-            assert_eq!(world.sequencer.await_fate(&job), Fate::Kept);
+            world.sequencer.vote(&job, effects, &[]);
+            assert_eq!(world.sequencer.await_outcome(&job), Outcome::Committed);
         };
         commit_on_worker(b"w");
         shard.join().unwrap();

@@ -1,4 +1,4 @@
-//! Loom runs the server's own key table, drafts, marks, sequencer and queue of waiters, in every
+//! Loom runs the server's own key table, drafts, intents, sequencer and queue of waiters, in every
 //! order of steps.
 //!
 //! The threads around them are written here, after `engine::shard`. What is stood in for is listed

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::engine::mvcc::intents::Mark;
-use crate::engine::mvcc::uncommitted::{Drafts, Hold, StakeId};
+use crate::engine::mvcc::intents::Intent;
+use crate::engine::mvcc::uncommitted::{Hold, Uncommitted, WriteSetId};
 use crate::engine::mvcc::versions::{Versions, read_together};
 use crate::keyspace::table::RowRef;
 use crate::keyspace::{Entry, Key, Value};
@@ -41,18 +41,18 @@ fn read(versions: &Versions, id: u8) -> Option<u64> {
 
 struct Shard {
     versions: Arc<Versions>,
-    drafts: Drafts,
-    latest: StakeId,
+    drafts: Uncommitted,
+    latest: WriteSetId,
 }
 
-type Stake = (StakeId, Vec<Hold>);
+type WriteSet = (WriteSetId, Vec<Hold>);
 
 impl Shard {
     /// Each of `keys` is published as 1.
     fn with(keys: &[u8]) -> Self {
         let versions = Arc::new(Versions::new(2));
         let mut shard = Self {
-            drafts: Drafts::new(versions.clone()),
+            drafts: Uncommitted::new(versions.clone()),
             versions,
             latest: 0,
         };
@@ -60,7 +60,7 @@ impl Shard {
         shard
     }
 
-    fn run(&mut self, keys: &[u8], value: u64) -> Stake {
+    fn run(&mut self, keys: &[u8], value: u64) -> WriteSet {
         let mut holds = Vec::new();
         self.latest += 1;
         for &id in keys {
@@ -74,7 +74,7 @@ impl Shard {
         (self.latest, holds)
     }
 
-    fn keep(&mut self, (id, holds): Stake) {
+    fn keep(&mut self, (id, holds): WriteSet) {
         holds
             .into_iter()
             .for_each(|hold| self.drafts.release(hold, id, true));
@@ -86,12 +86,12 @@ impl Shard {
         self.keep(stake);
     }
 
-    fn mark(&self, id: u8, mark: Mark) {
-        self.versions.marks.mark(Some(key(id).hash), mark);
+    fn mark(&self, id: u8, mark: Intent) {
+        self.versions.intents.mark(Some(key(id).hash), mark);
     }
 
-    fn unmark(&self, id: u8, mark: Mark) {
-        self.versions.marks.unmark(Some(key(id).hash), mark);
+    fn unmark(&self, id: u8, mark: Intent) {
+        self.versions.intents.unmark(Some(key(id).hash), mark);
     }
 }
 
@@ -102,7 +102,7 @@ fn reply_then_read(keys: &[u8], write: fn(&mut Shard, &AtomicU32)) -> (u32, Opti
     let reader = spawn(move || (replies.load(SeqCst), read(&versions, A)));
     write(&mut shard, &replied);
     let seen = reader.join().unwrap();
-    assert!(shard.versions.marks.is_clear());
+    assert!(shard.versions.intents.is_clear());
     seen
 }
 
@@ -222,7 +222,7 @@ fn read_beside<T: Send + 'static>(
     work(&mut first, A);
     let shards = [first, other.join().unwrap()];
     let seen = reader.join().unwrap();
-    assert!(shards.iter().all(|shard| shard.versions.marks.is_clear()));
+    assert!(shards.iter().all(|shard| shard.versions.intents.is_clear()));
     seen
 }
 
@@ -238,12 +238,12 @@ fn check_one_key_after_the_other(order: [usize; 2], marked: Work, work: Work) {
 }
 
 fn hide(shard: &mut Shard, id: u8) {
-    shard.mark(id, Mark::Hide);
+    shard.mark(id, Intent::Hide);
 }
 
 fn write_and_reveal(shard: &mut Shard, id: u8) {
     shard.write(&[id], 2);
-    shard.unmark(id, Mark::Hide);
+    shard.unmark(id, Intent::Hide);
 }
 
 fn read_both(places: &Places) -> Option<[u64; 2]> {
@@ -263,12 +263,12 @@ fn reader_of_one_key_then_another_never_sees_half_of_a_job_in_parts() {
 fn reader_of_one_key_then_another_never_sees_half_a_flush() {
     check_one_key_after_the_other(
         [0, 1],
-        |shard, _| shard.versions.marks.mark(None, Mark::Hide),
+        |shard, _| shard.versions.intents.mark(None, Intent::Hide),
         |shard, id| {
             let mut flushed = Shard::with(&[]);
             flushed.write(&[id], 2);
             shard.drafts.tables[0].install((*flushed.drafts.tables[0]).clone());
-            shard.versions.marks.unmark(None, Mark::Hide);
+            shard.versions.intents.unmark(None, Intent::Hide);
         },
     );
 }
@@ -309,19 +309,19 @@ fn key_that_is_missing_twice_is_not_taken_for_missing_in_between() {
 fn reader_who_has_seen_the_later_of_two_ordered_writes_sees_the_earlier() {
     let marked: Work = |shard, id| {
         if id == B {
-            shard.mark(id, Mark::Change);
+            shard.mark(id, Intent::Change);
         }
-        shard.mark(id, Mark::Follow);
+        shard.mark(id, Intent::Follow);
     };
     check_one_key_after_the_other([0, 1], marked, |shard, id| {
         if id == B {
             let write = shard.run(&[id], 2);
             shard.drafts.expose(key(id));
-            shard.unmark(id, Mark::Follow);
+            shard.unmark(id, Intent::Follow);
             shard.keep(write);
-            shard.unmark(id, Mark::Change);
+            shard.unmark(id, Intent::Change);
         } else {
-            shard.unmark(id, Mark::Follow);
+            shard.unmark(id, Intent::Follow);
             shard.write(&[id], 2);
         }
     });

@@ -4,19 +4,19 @@ use std::sync::Arc;
 
 use loom::thread;
 
-use crate::engine::registry::waiters::queue::{Claim, Next, WaitQueue};
+use crate::engine::registry::waiters::queue::{AnswerSlot, Next, WaitQueue};
 use crate::sync::Mutex;
 use crate::{check_outcomes, check_outcomes_with};
 
 struct Waiter {
     name: &'static str,
     /// In the engine it holds the channel to the waiter's connection.
-    claim: Claim<()>,
+    claim: AnswerSlot<()>,
 }
 
 impl Waiter {
     fn new(name: &'static str) -> Arc<Self> {
-        let claim = Claim::new(());
+        let claim = AnswerSlot::new(());
         Arc::new(Self { name, claim })
     }
 }

@@ -6,7 +6,7 @@ use crate::collections::{List, Side};
 use crate::command::budget::cost;
 use crate::command::common::popping::{Popping, parse_multi_pop};
 use crate::command::parse::{Word, at_least};
-use crate::command::wait::{Lane, Want, parse_timeout};
+use crate::command::wait::{WaitKind, Want, parse_timeout};
 use crate::command::{Budget, Call, Error, Outcome, Wait};
 use crate::keyspace::{Kind, Name, Value, View};
 use crate::resp::Reply;
@@ -73,8 +73,8 @@ impl Popping for Pop {
 }
 
 impl Want for Pop {
-    fn lane(&self) -> Lane {
-        Lane::Elements
+    fn kind(&self) -> WaitKind {
+        WaitKind::Elements
     }
 
     fn work(&self, _: usize, value: &Value) -> usize {
@@ -197,8 +197,8 @@ impl Move {
 }
 
 impl Want for Move {
-    fn lane(&self) -> Lane {
-        Lane::Elements
+    fn kind(&self) -> WaitKind {
+        WaitKind::Elements
     }
 
     fn has_destination(&self) -> bool {

@@ -7,7 +7,7 @@ use crate::collections::{Member, Score};
 use crate::command::budget::cost;
 use crate::command::common::popping::{Popping, parse_count, parse_multi_pop, parse_pop_count};
 use crate::command::parse::{Word, at_least, parse_numkeys};
-use crate::command::wait::{Lane, Readiness, Want};
+use crate::command::wait::{Readiness, WaitKind, Want};
 use crate::command::{Budget, Call, Error, Outcome};
 use crate::keyspace::{Value, View};
 use crate::resp::Reply;
@@ -22,8 +22,8 @@ struct Pop {
 }
 
 impl Want for Pop {
-    fn lane(&self) -> Lane {
-        Lane::Members(self.readiness)
+    fn kind(&self) -> WaitKind {
+        WaitKind::Members(self.readiness)
     }
 
     fn work(&self, _: usize, value: &Value) -> usize {

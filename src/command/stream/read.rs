@@ -7,7 +7,7 @@ use super::id;
 use crate::collections::{Body, Direction, Member, Stream, StreamId};
 use crate::command::budget::cost;
 use crate::command::parse::int;
-use crate::command::wait::{Lane, Want, check_timeout};
+use crate::command::wait::{WaitKind, Want, check_timeout};
 use crate::command::{Budget, Call, Error, Outcome, Wait};
 use crate::keyspace::{Reader, UnixMs, Value, View};
 use crate::resp::{Args, Reply, parse_int};
@@ -112,8 +112,8 @@ impl Read {
 }
 
 impl Want for Read {
-    fn lane(&self) -> Lane {
-        Lane::Entries
+    fn kind(&self) -> WaitKind {
+        WaitKind::Entries
     }
 
     fn threshold(&self, place: usize) -> u128 {

@@ -1,4 +1,4 @@
-//! The hand-over of accepted rounds to replication. The writer of a round only copies its bytes.
+//! The hand-over of accepted groups to replication. The writer of a group only copies its bytes.
 
 use std::ops::Range;
 
@@ -7,13 +7,13 @@ use tokio::sync::Notify;
 
 use crate::command::Message;
 
-/// If the reader falls this far behind, rounds are dropped, and the replicas must start anew.
+/// If the reader falls this far behind, groups are dropped, and the replicas must start anew.
 const MAX_QUEUED_BYTES: usize = 512 << 20;
 const KEPT_BYTES: usize = 1 << 20;
 
 pub enum Fed {
-    /// Where a round's effects are among the bytes.
-    Round(Range<usize>),
+    /// Where a group's effects are among the bytes.
+    Group(Range<usize>),
     /// Where a channel and a message to it are.
     Message(Range<usize>, Range<usize>),
     /// The run of pieces with this id will have no end.
@@ -64,8 +64,8 @@ impl Feed {
         });
     }
 
-    pub(super) fn push_round(&self, effects: &[u8]) {
-        self.push_if_room(|queued| Fed::Round(queued.copy(effects)));
+    pub(super) fn push_group(&self, effects: &[u8]) {
+        self.push_if_room(|queued| Fed::Group(queued.copy(effects)));
     }
 
     pub(in crate::engine) fn push_message(&self, Message { channel, payload }: &Message) {
@@ -76,7 +76,7 @@ impl Feed {
         self.push(|_| Some(Fed::Abandoned(id)));
     }
 
-    /// Keeps the writer of a round waiting until the result is dropped.
+    /// Keeps the writer of a group waiting until the result is dropped.
     #[cfg(test)]
     pub(in crate::engine) fn stall(&self) -> parking_lot::MutexGuard<'_, FedItems> {
         self.queued.lock()

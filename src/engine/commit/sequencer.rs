@@ -1,9 +1,9 @@
-//! Puts jobs' effects in one order, and decides the fate of each job.
+//! Puts jobs' effects in one order, and decides the outcome of each job.
 //!
 //! A job lets its keys go as soon as it has run, and later jobs *follow* it: they build on changes
 //! that may yet be taken back. Its [`Commit`] is *placed* once all its shares have run and all
-//! that it follows are placed. It then joins the *round* that is filling, and one thread at a time
-//! writes a round to the log as one record. So the log holds whole jobs, each after those it has
+//! that it follows are placed. It then joins the *group* that is filling, and one thread at a time
+//! writes a group to the log as one record. So the log holds whole jobs, each after those it has
 //! seen, and whatever follows a job that is taken back is taken back too.
 //!
 //! The one lock that all writes cross is held to copy their bytes, and never for the disk.
@@ -20,32 +20,32 @@ const KEPT_BUFFER_BYTES: usize = 256 << 10;
 pub type Refusal = Arc<str>;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fate {
+pub enum Outcome {
     Pending,
-    Kept,
+    Committed,
     /// With a refusal if the log would not take it, and otherwise through no fault of its own.
-    TakenBack(Option<Refusal>),
+    Aborted(Option<Refusal>),
 }
 
 const PENDING: u8 = 0;
 const WRITTEN: u8 = 1;
 const FAILED: u8 = 2;
 
-struct Round {
+struct Group {
     state: AtomicU8,
     refusal: OnceLock<Refusal>,
 }
 
 enum Place {
-    Settled(Fate),
-    In(Arc<Round>),
+    Settled(Outcome),
+    In(Arc<Group>),
 }
 
 #[derive(Default)]
-struct Unplaced {
-    missing_shares: usize,
+struct Unsequenced {
+    missing_votes: usize,
     effects: Vec<u8>,
-    follows: Vec<Arc<Commit>>,
+    dependencies: Vec<Arc<Commit>>,
     /// Whole commits that wait for this one to be placed.
     parked: Vec<Arc<Commit>>,
 }
@@ -53,8 +53,8 @@ struct Unplaced {
 /// What all the shares of one job have in common.
 pub struct Commit {
     place: OnceLock<Place>,
-    unplaced: Mutex<Unplaced>,
-    /// The shards to wake once the fate is known. With none, a thread waits for it.
+    unsequenced: Mutex<Unsequenced>,
+    /// The shards to wake once the outcome is known. With none, a thread waits for it.
     listeners: ShardSet,
 }
 
@@ -63,78 +63,78 @@ impl Commit {
     pub fn new(shares: usize, listeners: ShardSet) -> Arc<Self> {
         Arc::new(Self {
             place: OnceLock::new(),
-            unplaced: Mutex::new(Unplaced {
-                missing_shares: shares,
-                ..Unplaced::default()
+            unsequenced: Mutex::new(Unsequenced {
+                missing_votes: shares,
+                ..Unsequenced::default()
             }),
             listeners,
         })
     }
 
     #[inline]
-    pub fn fate(&self) -> Fate {
+    pub fn outcome(&self) -> Outcome {
         match self.place.get() {
-            None => Fate::Pending,
-            Some(Place::Settled(fate)) => fate.clone(),
-            Some(Place::In(round)) => match round.state.load(SeqCst) {
-                PENDING => Fate::Pending,
-                WRITTEN => Fate::Kept,
-                _ => Fate::TakenBack(round.refusal.get().cloned()),
+            None => Outcome::Pending,
+            Some(Place::Settled(outcome)) => outcome.clone(),
+            Some(Place::In(group)) => match group.state.load(SeqCst) {
+                PENDING => Outcome::Pending,
+                WRITTEN => Outcome::Committed,
+                _ => Outcome::Aborted(group.refusal.get().cloned()),
             },
         }
     }
 
     #[inline]
-    pub fn is_taken_back(&self) -> bool {
-        matches!(self.fate(), Fate::TakenBack(_))
+    pub fn is_aborted(&self) -> bool {
+        matches!(self.outcome(), Outcome::Aborted(_))
     }
 
     #[inline]
-    pub fn is_placed(&self) -> bool {
+    pub fn is_sequenced(&self) -> bool {
         self.place.get().is_some()
     }
 
-    fn is_in(&self, round: &Arc<Round>) -> bool {
-        matches!(self.place.get(), Some(Place::In(own)) if Arc::ptr_eq(own, round))
+    fn is_in(&self, group: &Arc<Group>) -> bool {
+        matches!(self.place.get(), Some(Place::In(own)) if Arc::ptr_eq(own, group))
     }
 }
 
-struct OpenRound {
-    round: Arc<Round>,
+struct OpenGroup {
+    group: Arc<Group>,
     listeners: ShardSet,
 }
 
-impl OpenRound {
+impl OpenGroup {
     fn new() -> Self {
-        let round = Round {
+        let group = Group {
             state: AtomicU8::new(PENDING),
             refusal: OnceLock::new(),
         };
         Self {
-            round: Arc::new(round),
+            group: Arc::new(group),
             listeners: ShardSet::default(),
         }
     }
 
     fn end(self, state: u8) -> ShardSet {
-        self.round.state.store(state, SeqCst);
+        self.group.state.store(state, SeqCst);
         self.listeners
     }
 }
 
-struct Rounds {
-    filling: OpenRound,
+struct Groups {
+    filling: OpenGroup,
     effects: Vec<u8>,
-    being_written: Option<OpenRound>,
+    being_written: Option<OpenGroup>,
     spare: Vec<u8>,
-    /// The round that is filling has been left to the log's own thread.
+    /// The group that is filling has been left to the log's own thread.
     is_left_to_writer: bool,
 }
 
 /// Each method returns the shards that it has news for.
 #[repr(align(128))]
 pub struct Sequencer {
-    rounds: Mutex<Rounds>,
+    groups: Mutex<Groups>,
     has_unwritten: AtomicBool,
     for_writer: Condvar,
     for_waiters: Condvar,
@@ -143,8 +143,8 @@ pub struct Sequencer {
 impl Default for Sequencer {
     fn default() -> Self {
         Self {
-            rounds: Mutex::new(Rounds {
-                filling: OpenRound::new(),
+            groups: Mutex::new(Groups {
+                filling: OpenGroup::new(),
                 effects: Vec::new(),
                 being_written: None,
                 spare: Vec::new(),
@@ -158,38 +158,42 @@ impl Default for Sequencer {
 }
 
 impl Sequencer {
-    /// Adds one share's effects, and the commits that it follows.
-    pub fn hand_in(
+    /// Adds one share's effects, and the commits that it dependencies.
+    pub fn vote(
         &self,
         commit: &Arc<Commit>,
         effects: &[u8],
-        follows: &[Arc<Commit>],
+        dependencies: &[Arc<Commit>],
     ) -> ShardSet {
-        let mut unplaced = commit.unplaced.lock();
-        unplaced.missing_shares -= 1;
-        let is_whole = unplaced.missing_shares == 0;
+        let mut unsequenced = commit.unsequenced.lock();
+        unsequenced.missing_votes -= 1;
+        let is_whole = unsequenced.missing_votes == 0;
         if !is_whole
-            || !unplaced
-                .follows
+            || !unsequenced
+                .dependencies
                 .iter()
-                .chain(follows)
-                .all(|earlier| earlier.is_placed())
+                .chain(dependencies)
+                .all(|earlier| earlier.is_sequenced())
         {
-            unplaced.effects.extend_from_slice(effects);
-            unplaced.follows.extend_from_slice(follows);
-            drop(unplaced);
+            unsequenced.effects.extend_from_slice(effects);
+            unsequenced.dependencies.extend_from_slice(dependencies);
+            drop(unsequenced);
             return self.resume(Vec::from_iter(is_whole.then(|| commit.clone())));
         }
-        let others = std::mem::take(&mut unplaced.effects);
-        let followed = std::mem::take(&mut unplaced.follows);
-        drop(unplaced);
-        let place = self.find_place(commit, [&others, effects], followed.iter().chain(follows));
+        let others = std::mem::take(&mut unsequenced.effects);
+        let followed = std::mem::take(&mut unsequenced.dependencies);
+        drop(unsequenced);
+        let place = self.find_place(
+            commit,
+            [&others, effects],
+            followed.iter().chain(dependencies),
+        );
         self.conclude(commit, place)
     }
 
     /// For a commit that one of its shares will never hand in, or that follows one taken back.
-    pub fn take_back(&self, commit: &Commit, refusal: Option<Refusal>) -> ShardSet {
-        self.conclude(commit, Place::Settled(Fate::TakenBack(refusal)))
+    pub fn abort(&self, commit: &Commit, refusal: Option<Refusal>) -> ShardSet {
+        self.conclude(commit, Place::Settled(Outcome::Aborted(refusal)))
     }
 
     #[inline]
@@ -202,20 +206,20 @@ impl Sequencer {
         news
     }
 
-    /// Places whole commits, or parks each behind one that it follows.
+    /// Places whole commits, or parks each behind one that it dependencies.
     fn resume(&self, mut whole: Vec<Arc<Commit>>) -> ShardSet {
         let mut news = ShardSet::default();
         while let Some(commit) = whole.pop() {
-            let mut own = commit.unplaced.lock();
+            let mut own = commit.unsequenced.lock();
             if let Some(earlier) = own
-                .follows
+                .dependencies
                 .iter()
-                .find(|earlier| !earlier.is_placed())
+                .find(|earlier| !earlier.is_sequenced())
                 .cloned()
             {
                 drop(own);
-                let mut other = earlier.unplaced.lock();
-                if earlier.is_placed() {
+                let mut other = earlier.unsequenced.lock();
+                if earlier.is_sequenced() {
                     &mut whole
                 } else {
                     &mut other.parked
@@ -223,12 +227,12 @@ impl Sequencer {
                 .push(commit);
                 continue;
             }
-            let (effects, follows) = (
+            let (effects, dependencies) = (
                 std::mem::take(&mut own.effects),
-                std::mem::take(&mut own.follows),
+                std::mem::take(&mut own.dependencies),
             );
             drop(own);
-            let place = self.find_place(&commit, [&effects, &[]], follows.iter());
+            let place = self.find_place(&commit, [&effects, &[]], dependencies.iter());
             news.add_all(self.set_place(&commit, place, &mut whole));
         }
         news
@@ -239,52 +243,59 @@ impl Sequencer {
         &self,
         commit: &Commit,
         effects: [&[u8]; 2],
-        mut follows: impl Iterator<Item = &'c Arc<Commit>> + Clone,
+        mut dependencies: impl Iterator<Item = &'c Arc<Commit>> + Clone,
     ) -> Place {
         let has_effects = effects.iter().any(|effects| !effects.is_empty());
-        if !has_effects && follows.clone().all(|earlier| earlier.fate() == Fate::Kept) {
-            return Place::Settled(Fate::Kept);
+        if !has_effects
+            && dependencies
+                .clone()
+                .all(|earlier| earlier.outcome() == Outcome::Committed)
+        {
+            return Place::Settled(Outcome::Committed);
         }
-        // Rounds fail under this lock, so nothing joins one after a commit that it follows has failed.
-        let rounds = &mut *self.rounds.lock();
-        if follows.clone().any(|earlier| earlier.is_taken_back()) {
-            return Place::Settled(Fate::TakenBack(None));
+        // Groups fail under this lock, so nothing joins one after a commit that it follows has failed.
+        let groups = &mut *self.groups.lock();
+        if dependencies.clone().any(|earlier| earlier.is_aborted()) {
+            return Place::Settled(Outcome::Aborted(None));
         }
-        let is_followed =
-            |open: &OpenRound| follows.clone().any(|earlier| earlier.is_in(&open.round));
-        let open = if has_effects || is_followed(&rounds.filling) {
+        let is_followed = |open: &OpenGroup| {
+            dependencies
+                .clone()
+                .any(|earlier| earlier.is_in(&open.group))
+        };
+        let open = if has_effects || is_followed(&groups.filling) {
             effects
                 .iter()
-                .for_each(|effects| rounds.effects.extend_from_slice(effects));
+                .for_each(|effects| groups.effects.extend_from_slice(effects));
             self.has_unwritten.store(true, SeqCst);
-            &mut rounds.filling
-        } else if let Some(open) = rounds
+            &mut groups.filling
+        } else if let Some(open) = groups
             .being_written
             .as_mut()
             .filter(|open| is_followed(open))
         {
             open
         } else {
-            debug_assert!(follows.all(|earlier| earlier.fate() == Fate::Kept));
-            return Place::Settled(Fate::Kept);
+            debug_assert!(dependencies.all(|earlier| earlier.outcome() == Outcome::Committed));
+            return Place::Settled(Outcome::Committed);
         };
         open.listeners.add_all(commit.listeners);
-        Place::In(open.round.clone())
+        Place::In(open.group.clone())
     }
 
     #[inline]
     fn set_place(&self, commit: &Commit, place: Place, parked: &mut Vec<Arc<Commit>>) -> ShardSet {
-        let mut unplaced = commit.unplaced.lock();
+        let mut unsequenced = commit.unsequenced.lock();
         // Whoever came first has taken it back, and then so does this place.
         let _ = commit.place.set(place);
-        parked.append(&mut unplaced.parked);
-        drop(unplaced);
+        parked.append(&mut unsequenced.parked);
+        drop(unsequenced);
         if commit.listeners == ShardSet::default() {
             self.leave_to_writer();
             self.for_waiters.notify_all();
         }
-        // Its round may have ended, and woken the shards, before the place was set.
-        if commit.fate() == Fate::Pending {
+        // Its group may have ended, and woken the shards, before the place was set.
+        if commit.outcome() == Outcome::Pending {
             ShardSet::default()
         } else {
             commit.listeners
@@ -296,53 +307,53 @@ impl Sequencer {
         self.has_unwritten.load(SeqCst)
     }
 
-    /// Writes the round that is filling, unless another thread is writing. One of more than
+    /// Writes the group that is filling, unless another thread is writing. One of more than
     /// `max_bytes` is left to the log's own thread.
-    pub fn write_round(
+    pub fn write_group(
         &self,
         max_bytes: usize,
         write: impl FnOnce(&[u8]) -> Result<(), String>,
     ) -> ShardSet {
-        let next = OpenRound::new();
-        let mut rounds = self.rounds.lock();
-        if rounds.being_written.is_some() || rounds.effects.is_empty() {
+        let next = OpenGroup::new();
+        let mut groups = self.groups.lock();
+        if groups.being_written.is_some() || groups.effects.is_empty() {
             return ShardSet::default();
         }
-        if rounds.effects.len() > max_bytes {
-            drop(rounds);
+        if groups.effects.len() > max_bytes {
+            drop(groups);
             self.leave_to_writer();
             return ShardSet::default();
         }
-        let spare = std::mem::take(&mut rounds.spare);
-        let mut effects = std::mem::replace(&mut rounds.effects, spare);
-        rounds.being_written = Some(std::mem::replace(&mut rounds.filling, next));
-        rounds.is_left_to_writer = false;
+        let spare = std::mem::take(&mut groups.spare);
+        let mut effects = std::mem::replace(&mut groups.effects, spare);
+        groups.being_written = Some(std::mem::replace(&mut groups.filling, next));
+        groups.is_left_to_writer = false;
         self.has_unwritten.store(false, SeqCst);
-        drop(rounds);
+        drop(groups);
 
         let result = write(&effects);
         effects.clear();
         effects.shrink_to(KEPT_BUFFER_BYTES);
 
-        let mut rounds = self.rounds.lock();
-        rounds.spare = effects;
-        let written = rounds.being_written.take().expect("set above");
+        let mut groups = self.groups.lock();
+        groups.spare = effects;
+        let written = groups.being_written.take().expect("set above");
         let mut news = ShardSet::default();
         if let Err(reason) = result {
-            let _ = written.round.refusal.set(reason.into());
-            // The next round may build on this one, so nobody may see this one fail first.
-            rounds.effects.clear();
-            news = std::mem::replace(&mut rounds.filling, OpenRound::new()).end(FAILED);
+            let _ = written.group.refusal.set(reason.into());
+            // The next group may build on this one, so nobody may see this one fail first.
+            groups.effects.clear();
+            news = std::mem::replace(&mut groups.filling, OpenGroup::new()).end(FAILED);
             news.add_all(written.end(FAILED));
         } else {
             news.add_all(written.end(WRITTEN));
         }
         // Whoever brought more meanwhile found the log taken, and has gone on.
-        let is_left_to_writer = rounds.is_left_to_writer;
-        if !is_left_to_writer && let Some(shard) = rounds.filling.listeners.iter().next() {
+        let is_left_to_writer = groups.is_left_to_writer;
+        if !is_left_to_writer && let Some(shard) = groups.filling.listeners.iter().next() {
             news.insert(shard);
         }
-        drop(rounds);
+        drop(groups);
         if is_left_to_writer {
             self.for_writer.notify_all();
         }
@@ -351,28 +362,29 @@ impl Sequencer {
     }
 
     pub fn leave_to_writer(&self) {
-        let mut rounds = self.rounds.lock();
-        rounds.is_left_to_writer = !rounds.effects.is_empty();
-        let can_start = rounds.is_left_to_writer && rounds.being_written.is_none();
-        drop(rounds);
+        let mut groups = self.groups.lock();
+        groups.is_left_to_writer = !groups.effects.is_empty();
+        let can_start = groups.is_left_to_writer && groups.being_written.is_none();
+        drop(groups);
         if can_start {
             self.for_writer.notify_all();
         }
     }
 
-    /// Blocks the log's own thread until there is a round for it.
-    pub fn await_round(&self) {
-        let has_none = |rounds: &mut Rounds| {
-            !rounds.is_left_to_writer || rounds.being_written.is_some() || rounds.effects.is_empty()
+    /// Blocks the log's own thread until there is a group for it.
+    pub fn await_group(&self) {
+        let has_none = |groups: &mut Groups| {
+            !groups.is_left_to_writer || groups.being_written.is_some() || groups.effects.is_empty()
         };
         self.for_writer
-            .wait_while(&mut self.rounds.lock(), has_none);
+            .wait_while(&mut self.groups.lock(), has_none);
     }
 
-    /// Blocks until the fate of a commit without listeners is known.
-    pub fn await_fate(&self, commit: &Commit) -> Fate {
-        self.for_waiters
-            .wait_while(&mut self.rounds.lock(), |_| commit.fate() == Fate::Pending);
-        commit.fate()
+    /// Blocks until the outcome of a commit without listeners is known.
+    pub fn await_outcome(&self, commit: &Commit) -> Outcome {
+        self.for_waiters.wait_while(&mut self.groups.lock(), |_| {
+            commit.outcome() == Outcome::Pending
+        });
+        commit.outcome()
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::collections::WINDOW;
 use crate::command::{Budget, Flags};
 use crate::engine::Engine;
-use crate::engine::exec::{Halt, Invoker, REPLY_PAUSE_BYTES, Tally, prefetch};
+use crate::engine::exec::{Abort, Invoker, REPLY_PAUSE_BYTES, Tally, prefetch};
 use crate::engine::mvcc::versions::{Seen, read_together};
 use crate::engine::reach::Setback;
 use crate::engine::txn::{Action, Batch, Command, KeyUse, MAX_SHARED_KEYS, Unit};
@@ -67,7 +67,7 @@ fn read(
     invoker: &mut Invoker<'_>,
     unit: &Unit,
     entries: &[Option<Cow<'_, Entry>>],
-) -> Result<(), Halt> {
+) -> Result<(), Abort> {
     let batch = invoker.batch;
     invoker.unit_start = invoker.reply.len();
     if let Action::Literal(literal) = &unit.action {
@@ -95,14 +95,14 @@ fn read_script(
     invoker: &mut Invoker<'_>,
     unit: &Unit,
     pinned: &Pinned<'_, '_>,
-) -> Result<(), Halt> {
+) -> Result<(), Abort> {
     invoker.run_script(unit.commands.start, &mut |invoker, command: Command<'_>| {
         if command
             .spec
             .flags
             .intersects(Flags::WHOLE_KEYSPACE | Flags::WRITE)
         {
-            return Err(Halt::Strayed);
+            return Err(Abort::Strayed);
         }
         invoker.read(command, pinned).map(|_| 0)
     })
@@ -190,7 +190,7 @@ impl Engine {
                 !entries[at].as_ref().is_some_and(|entry| entry.is_stale(*now))
                     || is_fit_to_intersect(unit, entries, at, *now)
                     // A PERSIST may be on its way, with an earlier time.
-                    || (!versions.marks.is_changing(key.hash) && mask(batch, unit, &mut entries[at], *now))
+                    || (!versions.intents.is_changing(key.hash) && mask(batch, unit, &mut entries[at], *now))
             })
         };
         let mut seen = Vec::with_capacity(batch.keys_of(unit).len());
@@ -236,7 +236,7 @@ impl Engine {
                 invoker.tally.count_lock_free(self, lane);
                 let find = |used: &KeyUse, key: Key<'_>| {
                     let versions = &self.shards[used.shard()].versions;
-                    versions.marks.prefetch(key.hash);
+                    versions.intents.prefetch(key.hash);
                     versions.table(key).buckets(key, guard)
                 };
                 let version = |_: Key<'_>, row: Option<_>| row.and_then(RowRef::version);
@@ -254,7 +254,7 @@ impl Engine {
             }
             match read(&mut invoker, unit, &entries) {
                 Ok(()) => done += 1,
-                Err(Halt::Strayed | Halt::Setback) => break Stop::NeedsShard,
+                Err(Abort::Strayed | Abort::Setback) => break Stop::NeedsShard,
                 Err(_) if done > 0 => break Stop::Pause,
                 Err(_) => {
                     let owned = |entry: Cow<'_, Entry>| Cow::Owned(entry.into_owned());

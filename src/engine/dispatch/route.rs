@@ -10,12 +10,12 @@ use super::coordinator::Terms;
 use super::read::Stop;
 use crate::command::{Access, Error, Flags};
 use crate::engine::commit::shard_set::ShardSet;
-use crate::engine::commit::{Commit, Fate};
-use crate::engine::exec::Halt;
+use crate::engine::commit::{Commit, Outcome};
+use crate::engine::exec::Abort;
 use crate::engine::reach::Widening;
 use crate::engine::registry::key_filter::Listed;
 use crate::engine::shard::Message;
-use crate::engine::txn::{Action, Batch, Job, KeyUse, MAX_SHARED_KEYS, Mode, Outcome, Plan, Unit};
+use crate::engine::txn::{Action, Batch, Job, KeyUse, MAX_SHARED_KEYS, Mode, Plan, Response, Unit};
 use crate::engine::{Blocked, Engine};
 use crate::resp::Reply;
 
@@ -84,7 +84,7 @@ impl Engine {
         let (path, _delayed) = self.choose_path(thread, batch, units.clone());
         let plan = |units| Plan::new(batch, units, Mode::Shared);
         let mut terms = Terms::default();
-        let outcome = match path {
+        let response = match path {
             Path::Shard(shard) => self.submit(shard, plan(units)).await.ok()?,
             Path::Parts(shards) => {
                 if (self.run_in_parts(batch, units.clone(), shards, reply)).await? {
@@ -95,25 +95,25 @@ impl Engine {
                 self.borrow(plan(units), &terms).await?
             }
             Path::Loan => self.borrow(plan(units), &terms).await?,
-            Path::LongRun => Outcome::unrun(batch.protocol()),
+            Path::LongRun => Response::unrun(batch.protocol()),
         };
-        let mut outcome = match outcome {
-            Outcome {
-                fate: Fate::Kept,
+        let mut response = match response {
+            Response {
+                outcome: Outcome::Committed,
                 finished: 1..,
                 ..
-            } => outcome,
-            _ => Box::pin(self.try_again(batch, from, outcome)).await?,
+            } => response,
+            _ => Box::pin(self.try_again(batch, from, response)).await?,
         };
-        outcome
+        response
             .deferred
             .iter_mut()
             .for_each(|(_, offset)| *offset += reply.len());
-        reply.append(outcome.reply);
+        reply.append(response.reply);
         Some(Progress {
-            next: from + outcome.finished,
-            blocked: outcome.blocked,
-            deferred: outcome.deferred,
+            next: from + response.finished,
+            blocked: response.blocked,
+            deferred: response.deferred,
             has_flushed_all: batch.units[from].flags.contains(Flags::FLUSHES_ALL),
         })
     }
@@ -147,9 +147,13 @@ impl Engine {
         }
         let mut delayed = None;
         if keys.len() > 1 {
-            // Their marks are about to be set, one locked instruction after another.
-            keys.iter()
-                .for_each(|used| self.shards[used.shard()].versions.marks.prefetch(used.hash));
+            // Their intents are about to be set, one locked instruction after another.
+            keys.iter().for_each(|used| {
+                self.shards[used.shard()]
+                    .versions
+                    .intents
+                    .prefetch(used.hash)
+            });
             let hashes = || keys.iter().map(|used| used.hash);
             if hashes().any(|hash| self.heavy_keys.may_contain(hash)) {
                 delayed = Some(self.delayed_keys.list(Some(hashes().collect())));
@@ -166,40 +170,43 @@ impl Engine {
         (path, delayed)
     }
 
-    /// Runs at least the unit at `from`, which `outcome` says has not taken effect.
+    /// Runs at least the unit at `from`, which `response` says has not taken effect.
     async fn try_again(
         self: &Arc<Self>,
         batch: &Arc<Batch>,
         from: usize,
-        mut outcome: Outcome,
-    ) -> Option<Outcome> {
+        mut response: Response,
+    ) -> Option<Response> {
         let (mut terms, mut mode, mut end, mut has_reaped) =
             (Terms::default(), Mode::Shared, batch.units.len(), false);
         let mut widening = Widening::default();
         let answer = |error: Error| {
-            let mut outcome = Outcome::unrun(batch.protocol());
-            self.fail(&error, &mut outcome.reply);
-            Some(Outcome {
+            let mut response = Response::unrun(batch.protocol());
+            self.fail(&error, &mut response.reply);
+            Some(Response {
                 finished: 1,
-                ..outcome
+                ..response
             })
         };
         loop {
             // A job that builds on nothing pending cannot be taken back for another's sake.
-            terms.is_patient |= outcome.halt != Some(Halt::Setback) || outcome.fate != Fate::Kept;
-            match (&outcome.fate, outcome.halt, outcome.finished) {
-                (Fate::Kept, _, 1..) => return Some(outcome),
-                (_, Some(Halt::Strayed), 0) => return answer(Error::UndeclaredKey),
-                (_, Some(Halt::Setback), 0) => {
-                    if let Err(error) = widening.learn(*outcome.setback?) {
+            terms.is_patient |=
+                response.halt != Some(Abort::Setback) || response.outcome != Outcome::Committed;
+            match (&response.outcome, response.halt, response.finished) {
+                (Outcome::Committed, _, 1..) => return Some(response),
+                (_, Some(Abort::Strayed), 0) => return answer(Error::UndeclaredKey),
+                (_, Some(Abort::Setback), 0) => {
+                    if let Err(error) = widening.learn(*response.setback?) {
                         return answer(error);
                     }
                 }
-                (_, Some(Halt::Displaced), _) => terms.holds_all = true,
-                (_, Some(Halt::Strayed), before) => end = from + before,
-                (Fate::TakenBack(Some(refusal)), ..) => terms.refusal = Some(refusal.clone()),
-                (Fate::TakenBack(None) | Fate::Pending, ..) => {}
-                (Fate::Kept, Some(Halt::Reaping), _) if terms.refusal.is_none() && !has_reaped => {
+                (_, Some(Abort::Displaced), _) => terms.holds_all = true,
+                (_, Some(Abort::Strayed), before) => end = from + before,
+                (Outcome::Aborted(Some(refusal)), ..) => terms.refusal = Some(refusal.clone()),
+                (Outcome::Aborted(None) | Outcome::Pending, ..) => {}
+                (Outcome::Committed, Some(Abort::Reaping), _)
+                    if terms.refusal.is_none() && !has_reaped =>
+                {
                     // On a worker, a key that it only reads would be reaped for this job alone.
                     let keys = batch
                         .keys_of(&batch.units[from])
@@ -210,16 +217,16 @@ impl Engine {
                         .await?;
                     has_reaped = true;
                 }
-                (Fate::Kept, ..) => (mode, end) = (Mode::Heavy, from + 1),
+                (Outcome::Committed, ..) => (mode, end) = (Mode::Heavy, from + 1),
             }
             if !widening.is_empty()
                 || (mode == Mode::Heavy && batch.units[from].flags.contains(Flags::SCRIPT))
             {
-                outcome = match self
+                response = match self
                     .borrow_more(batch, from, &widening, (mode, &terms))
                     .await?
                 {
-                    Ok(outcome) => outcome,
+                    Ok(response) => response,
                     Err(busy) => return answer(busy),
                 };
                 continue;
@@ -231,7 +238,7 @@ impl Engine {
                 return answer(busy);
             }
             let units = from..self.next_job(batch, from).end.min(end);
-            outcome = self.borrow(Plan::new(batch, units, mode), &terms).await?;
+            response = self.borrow(Plan::new(batch, units, mode), &terms).await?;
         }
     }
 
@@ -268,12 +275,12 @@ impl Engine {
         &self,
         shard: usize,
         plan: Plan,
-    ) -> tokio::sync::oneshot::Receiver<Outcome> {
+    ) -> tokio::sync::oneshot::Receiver<Response> {
         let handle = &self.shards[shard];
-        plan.each_mark(|hash, mark| handle.versions.marks.mark(Some(hash), mark));
-        let (job, outcome) = Job::new(self, plan, Commit::new(1, ShardSet::of(shard)));
+        plan.each_mark(|hash, mark| handle.versions.intents.mark(Some(hash), mark));
+        let (job, response) = Job::new(self, plan, Commit::new(1, ShardSet::of(shard)));
         handle.inbox.push(Message::Run(job));
-        outcome
+        response
     }
 
     fn is_divisible(&self, batch: &Batch, units: Range<usize>) -> bool {
@@ -306,28 +313,28 @@ impl Engine {
                 takes_keyless: pending.is_empty(),
             };
             let plan = Plan::new(batch, units.clone(), mode);
-            plan.each_mark(|hash, mark| self.shards[shard].versions.marks.mark(Some(hash), mark));
-            let (job, outcome) = Job::new(self, plan, commit.clone());
-            pending.push(outcome);
+            plan.each_mark(|hash, mark| self.shards[shard].versions.intents.mark(Some(hash), mark));
+            let (job, response) = Job::new(self, plan, commit.clone());
+            pending.push(response);
             (shard, Message::Run(job))
         });
         self.deliver(parts.collect());
-        let (mut parts, mut is_kept) = (SmallVec::<[_; 4]>::new(), true);
-        for outcome in pending {
-            let Outcome {
-                fate,
+        let (mut parts, mut is_committed) = (SmallVec::<[_; 4]>::new(), true);
+        for response in pending {
+            let Response {
+                outcome,
                 halt,
                 reply,
                 ends,
                 ..
-            } = outcome.await.ok()?;
-            if halt.is_some_and(|halt| halt != Halt::Displaced) {
+            } = response.await.ok()?;
+            if halt.is_some_and(|halt| halt != Abort::Displaced) {
                 batch.shun_parts();
             }
-            is_kept &= fate == Fate::Kept;
+            is_committed &= outcome == Outcome::Committed;
             parts.push((reply, ends.into_iter(), 0));
         }
-        for unit in batch.units[units].iter().filter(|_| is_kept) {
+        for unit in batch.units[units].iter().filter(|_| is_committed) {
             match &unit.action {
                 Action::Literal(literal) => reply.raw(batch.literal(literal)),
                 Action::Transaction(_) => reply.array(unit.commands.len()),
@@ -342,6 +349,6 @@ impl Engine {
                 reply.raw(&part.bytes()[std::mem::replace(start, end)..end]);
             }
         }
-        Some(is_kept)
+        Some(is_committed)
     }
 }

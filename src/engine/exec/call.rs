@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use super::{Halt, Tally};
+use super::{Abort, Tally};
 use crate::command::{self, Budget, Call, Error, Handler, Wait, cost};
 use crate::config::Config;
 use crate::engine::reach::{LongRun, Setback};
@@ -100,7 +100,7 @@ impl<'a> Invoker<'a> {
         &mut self,
         command: Command<'_>,
         lookup: &dyn Lookup,
-    ) -> Result<Option<Wait>, Halt> {
+    ) -> Result<Option<Wait>, Abort> {
         let Handler::Read(handler) = command.spec.handler else {
             unreachable!("only reads are run on versions");
         };
@@ -121,7 +121,7 @@ impl<'a> Invoker<'a> {
         if lookup.has_strayed() {
             self.reply.truncate(start);
             self.tally.roll_back(point);
-            return Err(Halt::Strayed);
+            return Err(Abort::Strayed);
         }
         self.tally.reads.commands += u64::from(!command.spec.keys.is_empty());
         self.tally.reads.hits += counting.hits.get();
@@ -136,7 +136,7 @@ impl<'a> Invoker<'a> {
         &mut self,
         command: Command<'_>,
         handler: impl FnOnce(&mut Call<'_>) -> command::Outcome,
-    ) -> Result<Option<Wait>, Halt> {
+    ) -> Result<Option<Wait>, Abort> {
         if self.reply.len() - self.unit_start > self.max_reply_bytes {
             return self.call(command, usize::MAX, |_| Err(Error::ReplyTooLarge));
         }
@@ -158,9 +158,9 @@ impl<'a> Invoker<'a> {
     }
 
     #[cold]
-    pub(in crate::engine) fn set_back(&mut self, setback: Setback) -> Halt {
+    pub(in crate::engine) fn set_back(&mut self, setback: Setback) -> Abort {
         self.setback = Some(Box::new(setback));
-        Halt::Setback
+        Abort::Setback
     }
 
     #[inline]
@@ -169,7 +169,7 @@ impl<'a> Invoker<'a> {
         command @ Command { spec, args, .. }: Command<'_>,
         limit_bytes: usize,
         handler: impl FnOnce(&mut Call<'_>) -> command::Outcome,
-    ) -> Result<Option<Wait>, Halt> {
+    ) -> Result<Option<Wait>, Abort> {
         let start = self.reply.len();
         let (budget, outbox) = (&mut self.budget, &mut self.tally.outbox);
         let result = self.reply.within(limit_bytes, |reply| {
@@ -195,12 +195,12 @@ impl<'a> Invoker<'a> {
             Err(error) => {
                 self.reply.truncate(start);
                 if matches!(error, Error::Heavy) {
-                    return Err(Halt::Heavy);
+                    return Err(Abort::Heavy);
                 }
                 if self.batch.is_from_primary {
                     // Neither the rest of its transaction nor anything later may take effect.
                     *self.batch.failure.lock() = Some((spec.name, error.clone()));
-                    return Err(Halt::Strayed);
+                    return Err(Abort::Strayed);
                 }
                 self.fail(error);
             }

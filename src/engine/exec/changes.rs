@@ -1,4 +1,4 @@
-//! What a job has done, and nobody may learn of until its fate is known.
+//! What a job has done, and nobody may learn of until its outcome is known.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::Tally;
 use crate::engine::commit::Commit;
-use crate::engine::mvcc::intents::Mark;
+use crate::engine::mvcc::intents::Intent;
 use crate::engine::reach::Claims;
 use crate::engine::registry::waiters::{Answer, AnswerTo, Waiter};
 use crate::engine::{Engine, Role, ShardSet};
@@ -46,16 +46,16 @@ impl Changes {
     #[inline]
     pub fn hand_in(&self, engine: &Engine, commit: &Arc<Commit>, has_failed: bool) -> ShardSet {
         if has_failed {
-            engine.sequencer.take_back(commit, None)
+            engine.sequencer.abort(commit, None)
         } else {
-            (engine.sequencer).hand_in(commit, self.journal.effects(), &self.follows)
+            (engine.sequencer).vote(commit, self.journal.effects(), &self.follows)
         }
     }
 
     /// Counts the changes or forgets them. If they are taken back, the keys must have been restored.
     #[inline]
-    pub fn account(&mut self, engine: &Engine, lane: &Lane, is_kept: bool) {
-        if is_kept {
+    pub fn account(&mut self, engine: &Engine, lane: &Lane, is_committed: bool) {
+        if is_committed {
             self.tally.count(engine, lane, &lane.queued_reads);
             lane.changes.add(self.journal.changes());
             lane.growth_bytes.add(self.journal.growth_bytes() as u64);
@@ -69,18 +69,18 @@ impl Changes {
 
     /// Call once the job's keys are published or restored.
     #[inline]
-    pub fn end(&mut self, engine: &Engine, lane: &Lane, is_kept: bool) {
-        self.account(engine, lane, is_kept);
-        self.claims.release(engine, is_kept);
+    pub fn end(&mut self, engine: &Engine, lane: &Lane, is_committed: bool) {
+        self.account(engine, lane, is_committed);
+        self.claims.release(engine, is_committed);
         for (shard, hash) in self.hidden.drain(..) {
             engine.shards[shard]
                 .versions
-                .marks
-                .unmark(Some(hash), Mark::Hide);
+                .intents
+                .unmark(Some(hash), Intent::Hide);
         }
         let retry_at = || now_ms() + if engine.is_log_failing() { RETRY_MS } else { 0 };
         for (waiter, answer_to, answer) in self.served.drain(..) {
-            if is_kept {
+            if is_committed {
                 let _ = answer_to.send(answer);
             } else {
                 engine.waiters.restore(&waiter, answer_to, retry_at());

@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 use smallvec::SmallVec;
 
-use super::{Changes, Executor, Halt, Holder, Invoker, run_units};
+use super::{Abort, Changes, Executor, Invoker, JobStore, run_units};
 use crate::command::{Access, Flags, Handler, further_keys};
 use crate::engine::Engine;
 use crate::engine::reach::{Order, Reach, Setback};
@@ -51,7 +51,7 @@ impl Held {
 /// Runs a job that may claim keys.
 pub(in crate::engine) fn run_reaching(
     engine: &Engine,
-    own: &mut dyn Holder,
+    own: &mut dyn JobStore,
     job: &mut Job,
     changes: &mut Changes,
 ) {
@@ -73,7 +73,7 @@ pub(in crate::engine) fn run_reaching(
         let hashes = job.plan.keys().map(|used| used.hash).chain(claims.hashes());
         engine.order.stamp(hashes, engine.order.new_stamp(now_ms()));
     }
-    if matches!(job.outcome.setback.as_deref(), Some(Setback::Wants(..))) {
+    if matches!(job.response.setback.as_deref(), Some(Setback::Wants(..))) {
         engine.stats.background_lane().script_retries.add(1);
     }
     changes.claims = claims;
@@ -81,7 +81,7 @@ pub(in crate::engine) fn run_reaching(
 
 impl Engine {
     /// Moves a job that is displaced to its new time. Returns false if it cannot be moved.
-    pub(in crate::engine) fn keeps_order(&self, store: &dyn Holder, job: &mut Job) -> bool {
+    pub(in crate::engine) fn keeps_order(&self, store: &dyn JobStore, job: &mut Job) -> bool {
         let hashes = || job.plan.keys().map(|used| used.hash);
         // No claim gets past a survey.
         let displacement = self.order.displacement(hashes(), job.since);
@@ -104,7 +104,7 @@ impl Executor<'_> {
         &mut self,
         invoker: &mut Invoker<'_>,
         index: usize,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), Abort> {
         let command = invoker.batch.commands.get(index);
         let mut finder = Finder {
             declared: SmallVec::new(),
@@ -160,11 +160,11 @@ impl Executor<'_> {
         invoker: &mut Invoker<'_>,
         command: Command<'_>,
         finder: &mut Finder,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), Abort> {
         let Command { spec, db, args } = command;
         let mode = self.serving.plan.map(|plan| plan.mode);
         if spec.flags.contains(Flags::PUBLISHES) && matches!(mode, Some(Mode::Part { .. })) {
-            return Err(Halt::Heavy);
+            return Err(Abort::Heavy);
         }
         let is_whole = self.store.shard_count() > 0;
         if spec.flags.contains(Flags::WRITE) && self.refusal.is_none() {
@@ -186,7 +186,7 @@ impl Executor<'_> {
         if spec.flags.contains(Flags::FINDS_KEYS) {
             let (lookup, now) = (&*self.store, invoker.now);
             let names = further_keys(spec, Reader { lookup, db, now }, args, &mut invoker.budget);
-            for name in names.map_err(|_| Halt::Heavy)? {
+            for name in names.map_err(|_| Abort::Heavy)? {
                 self.find(invoker, Key::new(db, &name), finder)?;
             }
         }
@@ -204,7 +204,7 @@ impl Executor<'_> {
         invoker: &mut Invoker<'_>,
         key: Key<'_>,
         finder: &Finder,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), Abort> {
         if finder.declared.contains(&key.hash) {
             return Ok(());
         }
@@ -214,7 +214,7 @@ impl Executor<'_> {
         }
         self.has_reached = true;
         if self.store.hold(key, Access::Exclusive, invoker.now) {
-            self.reap(invoker, key, None).map_err(|_| Halt::Heavy)?;
+            self.reap(invoker, key, None).map_err(|_| Abort::Heavy)?;
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use crate::engine::reach::Whereabouts;
 use crate::engine::txn::{Batch, Step};
 use crate::keyspace::{Entry, Key, Store, UnixMs};
 
-pub trait Holder: Store {
+pub trait JobStore: Store {
     /// Says how many keys are about to be held together.
     fn expect_keys(&mut self, _count: usize) {}
 

@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 
 pub use call::{Invoker, REPLY_PAUSE_BYTES};
 pub use changes::Changes;
-pub use holder::Holder;
+pub use holder::JobStore;
 pub use prefetch::prefetch;
 pub use reap::reap_keys;
 pub use tally::Tally;
@@ -41,14 +41,14 @@ fn is_heavy(work: usize) -> bool {
 
 /// Why a unit did not run. It has changed nothing but for `Strayed`, which takes its job back.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Halt {
+pub enum Abort {
     /// Its work does not fit the budget, or for a part, cannot be done out of turn.
     Heavy,
     /// One of its keys has more expired members than the budget allows for.
     Reaping,
     /// It used a key that the job does not hold.
     Strayed,
-    /// It finds its keys as it runs, and has been rolled back. The outcome says why.
+    /// It finds its keys as it runs, and has been rolled back. The response says why.
     Setback,
     /// A job before it has taken effect late, which this one's way of running does not allow for.
     Displaced,
@@ -56,7 +56,7 @@ pub enum Halt {
 
 struct Executor<'a> {
     engine: &'a Engine,
-    store: &'a mut dyn Holder,
+    store: &'a mut dyn JobStore,
     commit: &'a Arc<Commit>,
     refusal: Option<&'a Refusal>,
     /// It reaps only for its own commands to see, and puts everything back at its end.
@@ -67,11 +67,11 @@ struct Executor<'a> {
     has_reached: bool,
 }
 
-/// Runs `job`, and leaves its replies in its outcome.
+/// Runs `job`, and leaves its replies in its response.
 #[inline]
-pub fn run_job(engine: &Engine, store: &mut dyn Holder, job: &mut Job, changes: &mut Changes) {
+pub fn run_job(engine: &Engine, store: &mut dyn JobStore, job: &mut Job, changes: &mut Changes) {
     if engine.order.has_stamp_since(job.since) && !engine.keeps_order(store, job) {
-        job.outcome.halt = Some(Halt::Displaced);
+        job.response.halt = Some(Abort::Displaced);
     } else if job.plan.finds_keys() && job.is_movable {
         run_reaching(engine, store, job, changes);
     } else {
@@ -79,12 +79,12 @@ pub fn run_job(engine: &Engine, store: &mut dyn Holder, job: &mut Job, changes: 
     }
 }
 
-fn run_units(engine: &Engine, store: &mut dyn Holder, job: &mut Job, changes: &mut Changes) {
+fn run_units(engine: &Engine, store: &mut dyn JobStore, job: &mut Job, changes: &mut Changes) {
     let Job {
         plan,
         commit,
         refusal,
-        outcome,
+        response,
         long_run,
         ..
     } = job;
@@ -92,19 +92,19 @@ fn run_units(engine: &Engine, store: &mut dyn Holder, job: &mut Job, changes: &m
     executor.refusal = refusal.as_ref();
     executor.only_looks = engine.only_looks(&plan.batch);
     executor.journal.is_undoable |= executor.only_looks;
-    outcome.reply.buffer().reserve(plan.units.len() * 16);
+    response.reply.buffer().reserve(plan.units.len() * 16);
     let mut invoker = Invoker::new(
         engine,
         &plan.batch,
         plan.now,
         plan.mode.budget(),
-        &mut outcome.reply,
+        &mut response.reply,
         tally,
     );
     invoker.long_run = long_run.as_deref();
     if let Mode::Part { shard, .. } = plan.mode {
-        outcome.halt = executor
-            .run_part(&mut invoker, plan, shard, &mut outcome.ends)
+        response.halt = executor
+            .run_part(&mut invoker, plan, shard, &mut response.ends)
             .err();
         return executor.put_back(invoker.tally);
     }
@@ -121,16 +121,16 @@ fn run_units(engine: &Engine, store: &mut dyn Holder, job: &mut Job, changes: &m
             prefetched = index + WINDOW;
         }
         invoker.unit_start = invoker.reply.len();
-        match executor.run_unit(&mut invoker, unit, &mut outcome.deferred) {
-            Ok(blocked) => (outcome.blocked, outcome.finished) = (blocked, index + 1),
+        match executor.run_unit(&mut invoker, unit, &mut response.deferred) {
+            Ok(blocked) => (response.blocked, response.finished) = (blocked, index + 1),
             Err(halt) => {
                 executor.pass_on_visit(batch, unit);
-                (outcome.halt, outcome.setback) = (Some(halt), invoker.setback.take());
+                (response.halt, response.setback) = (Some(halt), invoker.setback.take());
                 break;
             }
         }
-        if outcome.blocked.is_some()
-            || !outcome.deferred.is_empty()
+        if response.blocked.is_some()
+            || !response.deferred.is_empty()
             || executor.serving.has_put_off()
             || invoker.reply.len() > REPLY_PAUSE_BYTES
             || (executor.has_reached && !executor.may_go_on(plan, units.get(index + 1)))
@@ -149,7 +149,7 @@ impl<'a> Executor<'a> {
     #[inline]
     fn new(
         engine: &'a Engine,
-        store: &'a mut dyn Holder,
+        store: &'a mut dyn JobStore,
         commit: &'a Arc<Commit>,
         changes: &'a mut Changes,
         plan: Option<&'a Plan>,
@@ -196,7 +196,7 @@ impl<'a> Executor<'a> {
         plan: &Plan,
         shard: usize,
         ends: &mut Vec<u32>,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), Abort> {
         let batch = &*plan.batch;
         // A transaction's parts must not pass the limit on its reply between them.
         let max_bytes = REPLY_PAUSE_BYTES.min(invoker.max_reply_bytes / self.engine.shards.len());
@@ -215,7 +215,7 @@ impl<'a> Executor<'a> {
                 used.access == Access::Exclusive && self.engine.waiters.has(batch.key(used))
             };
             if step.keys.iter().any(is_awaited) {
-                return Err(Halt::Heavy);
+                return Err(Abort::Heavy);
             }
             invoker.unit_start = invoker.reply.len();
             let touched_before = self.journal.touched().len();
@@ -223,7 +223,7 @@ impl<'a> Executor<'a> {
             self.run_step(invoker, step.command)?;
             self.announce(touched_before, invoker.now);
             if invoker.reply.len() > max_bytes {
-                return Err(Halt::Heavy);
+                return Err(Abort::Heavy);
             }
             ends.push(invoker.reply.len() as u32);
         }
@@ -236,7 +236,7 @@ impl<'a> Executor<'a> {
         invoker: &mut Invoker<'_>,
         unit: &Unit,
         deferred: &mut Vec<(usize, usize)>,
-    ) -> Result<Option<Blocked>, Halt> {
+    ) -> Result<Option<Blocked>, Abort> {
         let (batch, now) = (invoker.batch, invoker.now);
         let keys = || batch.keys_of(unit).iter().map(|key| batch.key(key));
         let touched_before = self.journal.touched().len();
@@ -303,7 +303,7 @@ impl<'a> Executor<'a> {
 
     /// Runs the batch's command at `index`.
     #[inline]
-    fn run_step(&mut self, invoker: &mut Invoker<'_>, index: usize) -> Result<Option<Wait>, Halt> {
+    fn run_step(&mut self, invoker: &mut Invoker<'_>, index: usize) -> Result<Option<Wait>, Abort> {
         let command = invoker.batch.commands.get(index);
         if command.spec.flags.contains(Flags::FINDS_KEYS) {
             return self.run_finding(invoker, index).map(|()| None);
@@ -316,7 +316,7 @@ impl<'a> Executor<'a> {
         &mut self,
         invoker: &mut Invoker<'_>,
         command: Command<'_>,
-    ) -> Result<Option<Wait>, Halt> {
+    ) -> Result<Option<Wait>, Abort> {
         match (command.spec.handler, self.refusal) {
             (Handler::Write(_), _) if self.only_looks => {
                 invoker.write(command, |_| Err(Error::ReadOnly))
@@ -325,7 +325,7 @@ impl<'a> Executor<'a> {
                 let mut view = self.view(command.db, invoker.now);
                 let result = invoker.write(command, |call| handler(&mut view, call));
                 if self.store.has_strayed() {
-                    Err(Halt::Strayed)
+                    Err(Abort::Strayed)
                 } else {
                     result
                 }
@@ -343,7 +343,7 @@ impl<'a> Executor<'a> {
         unit: &Unit,
         watch: Option<&Arc<Watch>>,
         deferred: &mut Vec<(usize, usize)>,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), Abort> {
         let fails_whole = unit.flags.contains(Flags::WRITE) && !invoker.batch.is_from_primary;
         if self.only_looks && fails_whole {
             invoker.fail(&Error::ReadOnly.for_exec());

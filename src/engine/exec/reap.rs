@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Changes, Executor, Halt, Holder, Invoker, Tally, is_heavy};
+use super::{Abort, Changes, Executor, Invoker, JobStore, Tally, is_heavy};
 use crate::command::{Access, cost};
 use crate::engine::commit::Commit;
 use crate::engine::txn::{KeyUse, Unit};
@@ -19,7 +19,7 @@ const MEMBERS_PER_STEP: usize = 8;
 /// Reaps the keys, for no client, and their members for no longer than a job could.
 pub fn reap_keys<'k>(
     engine: &Engine,
-    store: &mut dyn Holder,
+    store: &mut dyn JobStore,
     commit: &Arc<Commit>,
     changes: &mut Changes,
     keys: impl Iterator<Item = Key<'k>>,
@@ -55,7 +55,7 @@ impl Executor<'_> {
         invoker: &mut Invoker<'_>,
         keys: &[KeyUse],
         unit: Option<&Unit>,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), Abort> {
         let batch = invoker.batch;
         self.store.expect_keys(keys.len());
         for used in keys {
@@ -77,7 +77,7 @@ impl Executor<'_> {
         invoker: &mut Invoker<'_>,
         key: Key<'_>,
         members_that_matter: Option<Args<'_>>,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), Abort> {
         let now = invoker.now;
         self.store.hold(key, Access::Exclusive, now);
         let Some(entry) = self.store.get(key) else {
@@ -95,7 +95,7 @@ impl Executor<'_> {
                 .budget
                 .spend(work)
                 .map(|()| None)
-                .map_err(|_| Halt::Reaping)?,
+                .map_err(|_| Abort::Reaping)?,
         };
         let reaped = match (only, self.store.is_live(key)) {
             (None, true) => self.view(key.db, now).reap(key.name),

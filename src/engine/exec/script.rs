@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use super::{Halt, Invoker};
+use super::{Abort, Invoker};
 use crate::command::{self, Budget, Error, Flags, Handler, SessionCommand, Spec, int, parse_db};
 use crate::config::Config;
 use crate::engine::reach::Setback;
@@ -27,7 +27,7 @@ thread_local! {
 }
 
 /// Runs one of a script's commands, and returns the bytes held for its writes and messages so far.
-pub type Stage<'s, 'i> = &'s mut dyn FnMut(&mut Invoker<'i>, Command<'_>) -> Result<usize, Halt>;
+pub type Stage<'s, 'i> = &'s mut dyn FnMut(&mut Invoker<'i>, Command<'_>) -> Result<usize, Abort>;
 
 struct Bridge<'s, 'i> {
     invoker: &'s mut Invoker<'i>,
@@ -38,7 +38,7 @@ struct Bridge<'s, 'i> {
     db: Db,
     last_command: Option<&'static Spec>,
     has_written: bool,
-    halt: Option<Halt>,
+    halt: Option<Abort>,
 }
 
 impl Bridge<'_, '_> {
@@ -87,7 +87,7 @@ impl Bridge<'_, '_> {
         Ok(())
     }
 
-    fn run(&mut self, args: Args<'_>) -> Result<(), Halt> {
+    fn run(&mut self, args: Args<'_>) -> Result<(), Abort> {
         let spec = match self.admit(args) {
             Ok(spec) if matches!(spec.handler, Handler::Session(_)) => {
                 match parse_db(args.at(1)).map(|db| self.db = db) {
@@ -139,9 +139,9 @@ fn split(args: Args<'_>) -> Result<(Args<'_>, Args<'_>), Error> {
 impl<'i> Invoker<'i> {
     /// What becomes of a script that has been cut short.
     #[cold]
-    fn stop(&mut self, reason: Stop) -> Halt {
+    fn stop(&mut self, reason: Stop) -> Abort {
         let message = match reason {
-            _ if self.long_run.is_none() => return Halt::Heavy,
+            _ if self.long_run.is_none() => return Abort::Heavy,
             Stop::Killed => {
                 "Script killed by user with SCRIPT KILL... Nothing that it wrote is kept."
             }
@@ -153,7 +153,7 @@ impl<'i> Invoker<'i> {
     }
 
     /// Runs the batch's command at `index`. After a halt, its changes are still to be rolled back.
-    pub fn run_script(&mut self, index: usize, stage: Stage<'_, 'i>) -> Result<(), Halt> {
+    pub fn run_script(&mut self, index: usize, stage: Stage<'_, 'i>) -> Result<(), Abort> {
         let (batch, engine, started) = (self.batch, self.engine, self.clock);
         let (command, call) = (batch.commands.get(index), batch.script_call(index));
         let admitted = split(command.args)
@@ -162,7 +162,7 @@ impl<'i> Invoker<'i> {
             Ok(admitted) => admitted,
             Err(error) => return self.call(command, usize::MAX, |_| Err(error)).map(drop),
         };
-        self.budget.spend(1).map_err(|_| Halt::Heavy)?;
+        self.budget.spend(1).map_err(|_| Abort::Heavy)?;
         let config = engine.config.load();
         let used_bytes = self.reply.len() - self.unit_start;
         let limits = Limits {

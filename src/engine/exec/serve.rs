@@ -15,8 +15,8 @@ use smallvec::SmallVec;
 use super::Executor;
 use super::changes::RETRY_MS;
 use crate::command::{Access, Budget, Error};
-use crate::engine::commit::{Commit, Fate};
-use crate::engine::mvcc::intents::Mark;
+use crate::engine::commit::{Commit, Outcome};
+use crate::engine::mvcc::intents::Intent;
 use crate::engine::registry::waiters::{Answer, AnswerTo, Next, Waiter};
 use crate::engine::txn::{Action, Batch, Mode, Plan, Unit};
 use crate::keyspace::{Key, OwnedKey, UnixMs, shard_of};
@@ -86,7 +86,7 @@ impl Executor<'_> {
                 Next::Claimed(waiter, answer_to) => {
                     // If the job that blocked is taken back, nobody is left to take the member.
                     if !Arc::ptr_eq(&waiter.commit, self.commit)
-                        && waiter.commit.fate() != Fate::Kept
+                        && waiter.commit.outcome() != Outcome::Committed
                     {
                         self.serving.follows.push(waiter.commit.clone());
                     }
@@ -162,8 +162,8 @@ impl Executor<'_> {
             let shard = shard_of(touched.name, shards.len());
             shards[shard]
                 .versions
-                .marks
-                .mark(Some(touched.hash), Mark::Hide);
+                .intents
+                .mark(Some(touched.hash), Intent::Hide);
             self.serving.hidden.push((shard, touched.hash));
         }
     }
@@ -177,10 +177,10 @@ impl Executor<'_> {
         let first_on = self.serving.plan.and_then(|plan| plan.first_on);
         let may_be_filling = |other: Key<'_>| {
             let shard = shard_of(other.name, shards.len());
-            first_on != Some(shard) && shards[shard].versions.marks.is_hidden(other.hash)
+            first_on != Some(shard) && shards[shard].versions.intents.is_hidden(other.hash)
         };
         // One that only reads hears of all its keys, so every other counts as earlier.
-        let consumes = waiter.want.lane().consumes();
+        let consumes = waiter.want.kind().consumes();
         let mut earlier = waiter
             .keys
             .iter()
@@ -198,7 +198,7 @@ impl Executor<'_> {
         let (mut reply, touched_before) =
             (Reply::new(waiter.protocol), self.journal.touched().len());
         // What has been popped must be delivered, whatever its size.
-        let limit_bytes = match waiter.want.lane().consumes() {
+        let limit_bytes = match waiter.want.kind().consumes() {
             true => usize::MAX,
             false => self.engine.config.load().max_reply_size,
         };

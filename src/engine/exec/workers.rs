@@ -20,7 +20,7 @@ const SCRIPT_WORKERS: usize = 8;
 /// The pages that a worker has allocated from can be given back only once it has ended.
 const IDLE_WORKER_LIFE: Duration = Duration::from_secs(1);
 
-pub struct Background {
+pub struct Workers {
     workers: Option<Runtime>,
     script_workers: Option<Runtime>,
     garbage: mpsc::Sender<Garbage>,
@@ -42,7 +42,7 @@ fn spawn_on<T: Send + 'static>(
         .spawn_blocking(work)
 }
 
-impl Background {
+impl Workers {
     pub fn start(shards: usize) -> io::Result<Self> {
         let pool = |name, threads| {
             Builder::new_current_thread()
@@ -92,7 +92,7 @@ impl Background {
     }
 }
 
-impl Drop for Background {
+impl Drop for Workers {
     fn drop(&mut self) {
         let pools = [self.workers.take(), self.script_workers.take()];
         pools

@@ -32,7 +32,7 @@ struct Waiting<T> {
     ungranted: usize,
 }
 
-pub(in crate::engine) struct Lines<T> {
+pub(in crate::engine) struct LockTable<T> {
     tasks: Slab<Waiting<T>>,
     /// The last place in each line.
     tails: HashTable<Place>,
@@ -40,7 +40,7 @@ pub(in crate::engine) struct Lines<T> {
     granted: VecDeque<Place>,
 }
 
-impl<T> Lines<T> {
+impl<T> LockTable<T> {
     pub fn new() -> Self {
         Self {
             tasks: Slab::new(),

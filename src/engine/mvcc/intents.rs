@@ -6,9 +6,9 @@
 //!
 //! A job on one key hides nothing, and takes effect when its row is out. That is too late once a
 //! job on several keys is queued behind it, for others may see that one's effects, or overwrite
-//! what it has read, while this shard is still busy. [`Mark`] covers that case.
+//! what it has read, while this shard is still busy. [`Intent`] covers that case.
 //!
-//! Marks are counted for each line of hashes, and so apply to all its keys.
+//! Intents are counted for each line of hashes, and so apply to all its keys.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -17,7 +17,7 @@ use crate::sync::AtomicU32;
 
 /// What a job leaves on a key from before it joins the queue until it is done with the key.
 #[derive(Clone, Copy)]
-pub enum Mark {
+pub enum Intent {
     /// It has several keys, and may change this one. The key is hidden.
     Hide,
     /// It has only this key, and may change it.
@@ -37,7 +37,7 @@ struct Margin {
     removals: AtomicU32,
 }
 
-pub struct Marks {
+pub struct Intents {
     /// The first of each stands for the whole shard.
     lines: Box<[Line]>,
     margins: Box<[Margin]>,
@@ -50,7 +50,7 @@ const FIRST_KEYED: usize = 8;
 /// One key's hash, or `None` for every key of the shard.
 pub type Target = Option<u64>;
 
-impl Marks {
+impl Intents {
     /// `lines` must be a power of two.
     pub fn new(lines: usize) -> Self {
         let line = |_| Line {
@@ -74,11 +74,11 @@ impl Marks {
     }
 
     #[inline]
-    fn count(&self, target: Target, mark: Mark) -> &AtomicU32 {
+    fn count(&self, target: Target, mark: Intent) -> &AtomicU32 {
         match mark {
-            Mark::Hide => &self.lines[self.index(target)].hiders,
-            Mark::Follow => &self.lines[self.index(target)].followers,
-            Mark::Change => &self.margins[self.index(target)].changers,
+            Intent::Hide => &self.lines[self.index(target)].hiders,
+            Intent::Follow => &self.lines[self.index(target)].followers,
+            Intent::Change => &self.margins[self.index(target)].changers,
         }
     }
 
@@ -96,19 +96,19 @@ impl Marks {
                 .any(|&target| self.count(target, mark).load(SeqCst) != 0)
         };
         // A shard may put a `Hide` in the place of a `Follow`, so they are looked at in that order.
-        (has(Mark::Follow) && self.is_changing(hash)) || has(Mark::Hide)
+        (has(Intent::Follow) && self.is_changing(hash)) || has(Intent::Hide)
     }
 
     #[inline]
     pub fn is_changing(&self, hash: u64) -> bool {
-        self.count(Some(hash), Mark::Change).load(SeqCst) != 0
+        self.count(Some(hash), Intent::Change).load(SeqCst) != 0
     }
 
-    /// The marks of all kinds on the key's line. With none, no job is queued or pending for it.
+    /// The intents of all kinds on the key's line. With none, no job is queued or pending for it.
     pub fn count_all(&self, hash: u64) -> u32 {
         // A shard may put a `Hide` in the place of either other, so that is looked at last.
-        let marks = [Mark::Follow, Mark::Change, Mark::Hide].into_iter();
-        marks
+        let intents = [Intent::Follow, Intent::Change, Intent::Hide].into_iter();
+        intents
             .map(|mark| self.count(Some(hash), mark).load(SeqCst))
             .sum()
     }
@@ -118,13 +118,13 @@ impl Marks {
     }
 
     #[inline]
-    pub fn mark(&self, target: Target, mark: Mark) {
+    pub fn mark(&self, target: Target, mark: Intent) {
         self.count(target, mark).fetch_add(1, SeqCst);
     }
 
     /// Whatever the job and those before it did to the key must have been published.
     #[inline]
-    pub fn unmark(&self, target: Target, mark: Mark) {
+    pub fn unmark(&self, target: Target, mark: Intent) {
         self.count(target, mark).fetch_sub(1, SeqCst);
     }
 

@@ -11,33 +11,33 @@ use hashbrown::HashTable;
 use slab::Slab;
 
 use crate::collections::SMALL_LEN;
-use crate::engine::mvcc::intents::Mark;
+use crate::engine::mvcc::intents::Intent;
 use crate::engine::mvcc::versions::Versions;
 use crate::keyspace::table::LiveTable;
 use crate::keyspace::{DATABASES, Entry, Key, OwnedKey};
 
 /// Rises from 1.
-pub type StakeId = u64;
-const NONE: StakeId = 0;
+pub type WriteSetId = u64;
+const NONE: WriteSetId = 0;
 const KEPT_DRAFTS: usize = 8192;
 
-pub struct Draft {
+pub struct Version {
     pub key: OwnedKey,
     pub entry: Option<Entry>,
     /// The latest stake in it, and the latest that may change it.
-    pub last: StakeId,
-    pub writer: StakeId,
+    pub last: WriteSetId,
+    pub writer: WriteSetId,
     /// The first stake that has changed it.
-    changed_by: StakeId,
+    changed_by: WriteSetId,
     /// The latest stake that has been kept, and the one that the table shows.
-    kept: StakeId,
-    published: StakeId,
+    kept: WriteSetId,
+    published: WriteSetId,
     /// It is hidden until this stake is published.
-    hidden_until: StakeId,
+    hidden_until: WriteSetId,
     /// The turn of `last`.
     turn: u64,
     /// The entry as stakes of earlier turns left it.
-    checkpoints: Vec<(StakeId, Option<Entry>)>,
+    checkpoints: Vec<(WriteSetId, Option<Entry>)>,
     stakes: u32,
     published_size: usize,
     pub is_in_table: bool,
@@ -48,7 +48,7 @@ pub struct Draft {
     is_due: bool,
 }
 
-impl Draft {
+impl Version {
     #[inline]
     pub fn note_change(&mut self, is_replaced: bool) {
         self.is_replaced |= is_replaced;
@@ -63,40 +63,40 @@ impl Draft {
 pub struct Hold {
     pub draft: usize,
     /// The stake before it.
-    previous: StakeId,
+    previous: WriteSetId,
 }
 
 impl Hold {
     /// The stake whose changes it builds on, if that had not settled.
     #[inline]
-    pub fn follows(self) -> Option<StakeId> {
+    pub fn follows(self) -> Option<WriteSetId> {
         (self.previous != NONE).then_some(self.previous)
     }
 }
 
-pub struct Drafts {
+pub struct Uncommitted {
     pub tables: [LiveTable; DATABASES],
     versions: Arc<Versions>,
-    drafts: Slab<Draft>,
+    drafts: Slab<Version>,
     /// A hash, and where its draft is.
     index: HashTable<(u64, usize)>,
-    /// Drafts that a stake has left since they were last published.
+    /// Uncommitted that a stake has left since they were last published.
     due: Vec<usize>,
     pub turn: u64,
 }
 
-impl std::ops::Index<usize> for Drafts {
-    type Output = Draft;
+impl std::ops::Index<usize> for Uncommitted {
+    type Output = Version;
 
     #[inline]
-    fn index(&self, draft: usize) -> &Draft {
+    fn index(&self, draft: usize) -> &Version {
         &self.drafts[draft]
     }
 }
 
-impl std::ops::IndexMut<usize> for Drafts {
+impl std::ops::IndexMut<usize> for Uncommitted {
     #[inline]
-    fn index_mut(&mut self, draft: usize) -> &mut Draft {
+    fn index_mut(&mut self, draft: usize) -> &mut Version {
         &mut self.drafts[draft]
     }
 }
@@ -106,7 +106,7 @@ fn size_of_entry(entry: &Option<Entry>) -> usize {
     entry.as_ref().map_or(0, |entry| entry.value.size())
 }
 
-impl Drafts {
+impl Uncommitted {
     pub fn new(versions: Arc<Versions>) -> Self {
         Self {
             tables: versions.tables.clone().map(LiveTable::new),
@@ -135,7 +135,7 @@ impl Drafts {
         self.index.find(key.hash, is_it).map(|&(_, draft)| draft)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Draft> {
+    pub fn iter(&self) -> impl Iterator<Item = &Version> {
         self.index.iter().map(|&(_, draft)| &self.drafts[draft])
     }
 
@@ -155,12 +155,12 @@ impl Drafts {
         &mut self,
         key: Key<'_>,
         found: Option<usize>,
-        stake: StakeId,
+        stake: WriteSetId,
         holds: &mut Vec<Hold>,
     ) -> usize {
         let Some(at) = found else {
             let (entry, is_in_place) = self.table_mut(key).take(key);
-            let draft = self.drafts.insert(Draft {
+            let draft = self.drafts.insert(Version {
                 key: key.owned(),
                 published_size: size_of_entry(&entry),
                 is_in_table: entry.is_some(),
@@ -207,17 +207,19 @@ impl Drafts {
         at
     }
 
-    fn hide_until(versions: &Versions, draft: &mut Draft, stake: StakeId) {
+    fn hide_until(versions: &Versions, draft: &mut Version, stake: WriteSetId) {
         if draft.hidden_until == NONE {
-            versions.marks.mark(Some(draft.key.key().hash), Mark::Hide);
+            versions
+                .intents
+                .mark(Some(draft.key.key().hash), Intent::Hide);
         }
         draft.hidden_until = draft.hidden_until.max(stake);
     }
 
-    /// Notes that a job without a stake has seen the key, and returns the stake that it follows.
+    /// Notes that a job without a stake has seen the key, and returns the stake that it dependencies.
     /// That job may be answered first, so readers must not find the key as it was before.
     #[inline]
-    pub fn expose(&mut self, key: Key<'_>) -> Option<StakeId> {
+    pub fn expose(&mut self, key: Key<'_>) -> Option<WriteSetId> {
         let draft = self.find(key)?;
         let draft = &mut self.drafts[draft];
         if draft.changed_by != NONE {
@@ -242,10 +244,10 @@ impl Drafts {
 
     /// Ends a stake's hold. If it is not kept, its changes and those of later stakes have been undone.
     #[inline]
-    pub fn release(&mut self, hold: Hold, stake: StakeId, is_kept: bool) {
+    pub fn release(&mut self, hold: Hold, stake: WriteSetId, is_committed: bool) {
         let draft = &mut self.drafts[hold.draft];
         draft.stakes -= 1;
-        if is_kept {
+        if is_committed {
             draft.kept = draft.kept.max(stake);
         } else {
             draft.last = hold.previous;
@@ -258,7 +260,7 @@ impl Drafts {
     /// Puts an entry in the table for a key that has no draft.
     pub fn publish_whole(&mut self, key: Key<'_>, entry: Option<Entry>) {
         if entry.is_none() {
-            self.versions.marks.note_removal(Some(key.hash));
+            self.versions.intents.note_removal(Some(key.hash));
         }
         self.table_mut(key).publish(key, entry, false, true);
     }
@@ -289,7 +291,7 @@ impl Drafts {
             );
             if let Some(entry) = version {
                 if entry.is_none() && draft.is_in_table {
-                    self.versions.marks.note_removal(Some(key.hash));
+                    self.versions.intents.note_removal(Some(key.hash));
                 }
                 let size = size_of_entry(&entry);
                 let may_be_last = draft.is_replaced
@@ -313,7 +315,7 @@ impl Drafts {
                 && (draft.stakes == 0 || draft.published >= draft.hidden_until)
             {
                 draft.hidden_until = NONE;
-                self.versions.marks.unmark(Some(hash), Mark::Hide);
+                self.versions.intents.unmark(Some(hash), Intent::Hide);
             }
             if draft.stakes == 0 {
                 let _ = self

@@ -1,12 +1,12 @@
 //! What a shard has published, for any thread to read without a lock.
 
-use super::intents::Marks;
+use super::intents::Intents;
 use crate::keyspace::table::{RowRef, TableReader};
 use crate::keyspace::{DATABASES, Key};
 use crate::sync::Guard;
 
 pub struct Versions {
-    pub marks: Marks,
+    pub intents: Intents,
     pub tables: [TableReader; DATABASES],
 }
 
@@ -20,7 +20,7 @@ pub struct Seen<'g> {
 impl Versions {
     pub fn new(lines: usize) -> Self {
         Self {
-            marks: Marks::new(lines),
+            intents: Intents::new(lines),
             tables: Default::default(),
         }
     }
@@ -35,13 +35,13 @@ impl Versions {
     pub fn read<'g>(&self, key: Key<'_>, guard: &'g Guard) -> Option<Option<RowRef<'g>>> {
         // The check comes first: a row loaded before it could be one that a change, since finished
         // and revealed, has replaced along with another key.
-        (!self.marks.is_hidden(key.hash)).then(|| self.table(key).get(key, guard))
+        (!self.intents.is_hidden(key.hash)).then(|| self.table(key).get(key, guard))
     }
 
     /// [`Self::read`], for a reader who will ask whether it [`Self::is_still`] so.
     #[inline]
     pub fn see<'g>(&self, key: Key<'_>, guard: &'g Guard) -> Option<Seen<'g>> {
-        let removals = self.marks.removals(key.hash);
+        let removals = self.intents.removals(key.hash);
         self.read(key, guard).map(|row| Seen { row, removals })
     }
 
@@ -50,7 +50,7 @@ impl Versions {
     pub fn is_still(&self, key: Key<'_>, seen: Seen<'_>, guard: &Guard) -> bool {
         self.read(key, guard).is_some_and(|row| {
             row.map(RowRef::address) == seen.row.map(RowRef::address)
-                && (row.is_some() || self.marks.removals(key.hash) == seen.removals)
+                && (row.is_some() || self.intents.removals(key.hash) == seen.removals)
         })
     }
 }

@@ -11,8 +11,8 @@ use super::{LongRun, Moment};
 use crate::command::Access;
 use crate::engine::Engine;
 use crate::engine::commit::Commit;
-use crate::engine::exec::Holder;
-use crate::engine::mvcc::intents::Mark;
+use crate::engine::exec::JobStore;
+use crate::engine::mvcc::intents::Intent;
 use crate::engine::shard::Message;
 use crate::engine::txn::{Batch, Step};
 use crate::keyspace::{
@@ -71,7 +71,7 @@ struct Claim {
     entry: Option<Entry>,
 }
 
-/// The keys that one job has claimed from one shard, once its fate is known.
+/// The keys that one job has claimed from one shard, once its outcome is known.
 pub struct Release {
     pub commit: Arc<Commit>,
     pub hashes: Vec<u64>,
@@ -113,15 +113,15 @@ impl Claims {
 
     /// Call once the job's other keys are published or restored.
     #[inline]
-    pub fn release(&mut self, engine: &Engine, is_kept: bool) {
+    pub fn release(&mut self, engine: &Engine, is_committed: bool) {
         if let Some(commit) = self.commit.take() {
             self.first_key
                 .inspect(|&(shard, hash)| engine.reveal(shard, hash));
-            self.release_all(engine, &commit, is_kept);
+            self.release_all(engine, &commit, is_committed);
         }
     }
 
-    fn release_all(&mut self, engine: &Engine, commit: &Arc<Commit>, is_kept: bool) {
+    fn release_all(&mut self, engine: &Engine, commit: &Arc<Commit>, is_committed: bool) {
         self.list.sort_unstable_by_key(|claim| claim.shard);
         for claims in self.list.chunk_by_mut(|a, b| a.shard == b.shard) {
             let (shard, mut hashes, mut changes) = (claims[0].shard, Vec::new(), Vec::new());
@@ -132,7 +132,7 @@ impl Claims {
                     continue;
                 }
                 hashes.push(hash);
-                if claim.is_changed && is_kept {
+                if claim.is_changed && is_committed {
                     changes.push((claim.key.clone(), claim.entry.take()));
                 }
             }
@@ -154,14 +154,14 @@ impl Claims {
 
 impl Engine {
     fn reveal(&self, shard: usize, hash: u64) {
-        (self.shards[shard].versions.marks).unmark(Some(hash), Mark::Hide);
+        (self.shards[shard].versions.intents).unmark(Some(hash), Intent::Hide);
     }
 }
 
 /// A job's own keys, and those that it claims.
 pub struct Reach<'a> {
     pub engine: &'a Engine,
-    pub own: &'a mut dyn Holder,
+    pub own: &'a mut dyn JobStore,
     pub claims: &'a mut Claims,
     pub commit: Arc<Commit>,
     pub since: Moment,
@@ -178,7 +178,7 @@ impl Reach<'_> {
         // First, so that a reader who finds the key hidden also finds whom it waits for.
         self.long_run.iter().for_each(|run| run.add_key(key.hash));
         let handle = &self.engine.shards[shard];
-        let (marks, claim_box) = (&handle.versions.marks, &handle.inbox.claims);
+        let (intents, claim_box) = (&handle.versions.intents, &handle.inbox.claims);
         let mut unseen = claim_box.claims.lock();
         let is_free = if is_remote {
             // First, so that the shard waits for this lock if it gets a job that is not seen below.
@@ -187,10 +187,10 @@ impl Reach<'_> {
                 let here = self.claims.list.iter().filter(|claim| claim.shard == shard);
                 let hashes = here.map(|claim| claim.key.key().hash);
                 hashes
-                    .filter(|&other| marks.share_line(key.hash, other))
+                    .filter(|&other| intents.share_line(key.hash, other))
                     .count()
             };
-            let count = marks.count_all(key.hash) as usize;
+            let count = intents.count_all(key.hash) as usize;
             claim_box.surveys.load(SeqCst) == 0 && (count == 0 || count == own())
         } else {
             unseen.iter().all(|(_, other)| other.key() != key)
@@ -198,14 +198,14 @@ impl Reach<'_> {
         if !is_free {
             return false;
         }
-        marks.mark(Some(key.hash), Mark::Hide);
+        intents.mark(Some(key.hash), Intent::Hide);
         unseen.extend(is_remote.then(|| (Arc::as_ptr(&self.commit).addr(), key.owned())));
         drop(unseen);
 
         let claims = &mut *self.claims;
         claims.commit.get_or_insert_with(|| {
             let hide = |&(shard, hash): &(usize, u64)| {
-                (self.engine.shards[shard].versions.marks).mark(Some(hash), Mark::Hide);
+                (self.engine.shards[shard].versions.intents).mark(Some(hash), Intent::Hide);
             };
             claims.first_key = self.first_key.inspect(hide);
             self.commit.clone()
@@ -252,7 +252,7 @@ impl Reach<'_> {
     }
 }
 
-impl Holder for Reach<'_> {
+impl JobStore for Reach<'_> {
     fn reach(&mut self, key: Key<'_>, now: UnixMs) -> bool {
         if self.claims.find(key).is_some() {
             return true;

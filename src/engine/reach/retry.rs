@@ -6,7 +6,7 @@ use super::Setback;
 use crate::command::{Access, Error, Flags};
 use crate::engine::Engine;
 use crate::engine::dispatch::coordinator::Terms;
-use crate::engine::txn::{Batch, MAX_SHARED_KEYS, Mode, Outcome, Plan};
+use crate::engine::txn::{Batch, MAX_SHARED_KEYS, Mode, Plan, Response};
 use crate::keyspace::OwnedKey;
 
 /// After this many keys have been added, one for each try, a unit gets the whole keyspace.
@@ -43,7 +43,7 @@ impl Engine {
         from: usize,
         widening: &Widening,
         (mut mode, terms): (Mode, &Terms),
-    ) -> Option<Result<Outcome, Error>> {
+    ) -> Option<Result<Response, Error>> {
         let wider = Arc::new(batch.widen(from, &widening.keys, widening.whole));
         let unit = &wider.units[0];
         if let Err(busy) = self.await_long_runs(&wider, unit).await {
@@ -73,12 +73,12 @@ impl Engine {
             long_run: listed.as_ref().map(|listed| listed.1.clone()),
             ..terms.clone()
         };
-        let mut outcome = self.borrow(Plan::new(&wider, 0..1, mode), &terms).await?;
+        let mut response = self.borrow(Plan::new(&wider, 0..1, mode), &terms).await?;
         if let Some(failure) = wider.failure.lock().take() {
             *batch.failure.lock() = Some(failure);
         }
         let first_command = batch.units[from].commands.start;
-        (outcome.deferred.iter_mut()).for_each(|(command, _)| *command += first_command);
-        Some(Ok(outcome))
+        (response.deferred.iter_mut()).for_each(|(command, _)| *command += first_command);
+        Some(Ok(response))
     }
 }

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::command::{Glob, Host, Message};
 use crate::config::OutputLimit;
-use crate::engine::commit::{Commit, Fate};
+use crate::engine::commit::{Commit, Outcome};
 use crate::engine::{Engine, Role};
 use crate::keyspace::OwnedKey;
 use crate::resp::{Protocol, Reply};
@@ -101,7 +101,7 @@ impl Channels {
         self.change(interest, name, |group| _ = group.remove(&id));
     }
 
-    /// Keeps a job's messages until its fate is known. Readers must no longer be able to see its
+    /// Keeps a job's messages until its outcome is known. Readers must no longer be able to see its
     /// keys as they were, since any thread may deliver from the moment that it is kept.
     pub(in crate::engine) fn hold(&self, commit: Arc<Commit>, messages: Vec<Message>) {
         self.held.lock().push((commit, messages));
@@ -125,10 +125,10 @@ impl Engine {
         // From the last back: once a job is seen to be kept, so are all that it follows.
         let mut kept = Vec::new();
         for at in (0..held.len()).rev() {
-            match held[at].0.fate() {
-                Fate::Pending => {}
-                Fate::Kept => kept.push(held.remove(at).1),
-                Fate::TakenBack(_) => _ = held.remove(at),
+            match held[at].0.outcome() {
+                Outcome::Pending => {}
+                Outcome::Committed => kept.push(held.remove(at).1),
+                Outcome::Aborted(_) => _ = held.remove(at),
             }
         }
         let registry = self.channels.registry.read();

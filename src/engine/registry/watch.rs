@@ -9,7 +9,7 @@ use dashmap::{DashMap, Entry};
 use parking_lot::Mutex;
 
 use super::key_filter::KeyFilter;
-use crate::engine::commit::{Commit, Fate};
+use crate::engine::commit::{Commit, Outcome};
 use crate::keyspace::{Key, OwnedKey};
 
 #[derive(Default)]
@@ -26,7 +26,7 @@ impl Watched {
             + self
                 .recent
                 .iter()
-                .filter(|commit| !commit.is_taken_back())
+                .filter(|commit| !commit.is_aborted())
                 .count() as u64
     }
 }
@@ -53,9 +53,9 @@ impl Watches {
         {
             while let Some(settled) = watched
                 .recent
-                .pop_front_if(|commit| commit.fate() != Fate::Pending)
+                .pop_front_if(|commit| commit.outcome() != Outcome::Pending)
             {
-                watched.kept_changes += u64::from(settled.fate() == Fate::Kept);
+                watched.kept_changes += u64::from(settled.outcome() == Outcome::Committed);
             }
             watched.recent.push_back(commit.clone());
         }
@@ -97,7 +97,7 @@ impl Watch {
         let start = keys.entry(key.owned()).or_default();
         if start
             .as_ref()
-            .is_some_and(|(_, earlier)| !earlier.is_taken_back())
+            .is_some_and(|(_, earlier)| !earlier.is_aborted())
         {
             return;
         }

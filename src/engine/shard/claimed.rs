@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::settle::Owner;
 use super::{Shard, Task};
-use crate::engine::mvcc::intents::Mark;
+use crate::engine::mvcc::intents::Intent;
 use crate::engine::reach::Release;
 
 impl Shard {
@@ -35,8 +35,8 @@ impl Shard {
 
     pub(super) fn release(&mut self, ticket: usize, release: Release) {
         if release.changes.is_empty() {
-            let marks = &self.handle().versions.marks;
-            (release.hashes.iter()).for_each(|&hash| marks.unmark(Some(hash), Mark::Hide));
+            let intents = &self.handle().versions.intents;
+            (release.hashes.iter()).for_each(|&hash| intents.unmark(Some(hash), Intent::Hide));
         } else {
             let (id, mut workspace) = self.open_stake();
             for (key, entry) in release.changes {

@@ -1,6 +1,6 @@
 //! Reaping keys that no job asks for, a slice each turn.
 
-use super::local_store::Desk;
+use super::local_store::LocalStore;
 use super::settle::Owner;
 use super::{Arrival, Shard};
 use crate::engine::commit::Commit;
@@ -58,7 +58,7 @@ impl Shard {
     pub(super) fn reap<'k>(&mut self, keys: impl Iterator<Item = Key<'k>>, now: UnixMs) {
         let ((id, mut workspace), commit) =
             (self.open_stake(), Commit::new(1, ShardSet::of(self.id)));
-        let mut desk = Desk::new(&mut self.drafts, id, &mut workspace.holds);
+        let mut desk = LocalStore::new(&mut self.drafts, id, &mut workspace.holds);
         reap_keys(
             &self.engine,
             &mut desk,

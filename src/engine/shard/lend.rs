@@ -11,7 +11,7 @@ use crate::collections::WINDOW;
 use crate::command::{Access, Prefetcher};
 use crate::engine::dispatch::coordinator::{Content, KeyIndex, LentKey, Request, Return};
 use crate::engine::locks::Place;
-use crate::engine::mvcc::intents::Mark;
+use crate::engine::mvcc::intents::Intent;
 use crate::keyspace::table::position;
 use crate::keyspace::{Db, Entry, Extent, Key, Listing, OwnedKey, Partition, UnixMs};
 
@@ -78,7 +78,7 @@ impl Shard {
             }
             Content::Everything(_) => unreachable!("that waits as a barrier"),
         }
-        let marks = &self.engine.shards[self.id].versions.marks;
+        let intents = &self.engine.shards[self.id].versions.intents;
         if is_marked
             && matches!(
                 request.share.content,
@@ -87,8 +87,8 @@ impl Shard {
         {
             follows_late
                 .iter()
-                .for_each(|key| marks.mark(Some(key.key().hash), Mark::Follow));
-            marks.unmark(None, Mark::Follow);
+                .for_each(|key| intents.mark(Some(key.key().hash), Intent::Follow));
+            intents.unmark(None, Intent::Follow);
         }
         follows_late
             .iter()
@@ -251,8 +251,8 @@ impl Shard {
             if gathering.is_marked {
                 self.handle()
                     .versions
-                    .marks
-                    .unmark(Some(key.hash), Mark::Follow);
+                    .intents
+                    .unmark(Some(key.hash), Intent::Follow);
             }
             self.lines.release(place);
         }
@@ -341,7 +341,7 @@ impl Shard {
                     hashes.push(key.hash);
                     let is_new = lent.is_changed || lent.is_moved;
                     // An effect may name it, as COPY's does, so no change to it may be logged first.
-                    if !is_new && commit.is_placed() {
+                    if !is_new && commit.is_sequenced() {
                         continue;
                     }
                     let holds = &mut workspace.holds;
@@ -364,9 +364,9 @@ impl Shard {
     }
 
     fn take_back_everything(&mut self, partition: Option<Partition>, is_marked: bool) {
-        let marks = &self.engine.shards[self.id].versions.marks;
+        let intents = &self.engine.shards[self.id].versions.intents;
         if let Some(Partition(tables)) = partition {
-            marks.note_removal(None);
+            intents.note_removal(None);
             self.drafts
                 .tables
                 .iter_mut()
@@ -374,7 +374,7 @@ impl Shard {
                 .for_each(|(live, table)| live.install(table));
         }
         if is_marked {
-            marks.unmark(None, Mark::Hide);
+            intents.unmark(None, Intent::Hide);
         }
         self.handle().inbox.claims.surveys.fetch_sub(1, SeqCst);
         self.is_lent_out = false;
@@ -390,14 +390,14 @@ impl Shard {
         else {
             return;
         };
-        let marks = &self.engine.shards[self.id].versions.marks;
+        let intents = &self.engine.shards[self.id].versions.intents;
         if let Content::Fence(index, keys) = &mut returned.share.content {
             for mut lent in keys.drain(keys.len().saturating_sub(FENCED_KEYS_PER_TURN)..) {
                 let key = index.key(lent.at);
                 if lent.is_changed {
                     self.drafts.publish_whole(key, lent.entry.take().flatten());
                 }
-                marks.unmark(Some(key.hash), lent.access.into());
+                intents.unmark(Some(key.hash), lent.access.into());
             }
             if !keys.is_empty() {
                 return;

@@ -6,16 +6,16 @@ use std::cell::Cell;
 use arrayvec::ArrayVec;
 
 use crate::command::Access;
-use crate::engine::exec::{Holder, prefetch};
-use crate::engine::mvcc::uncommitted::{Draft, Drafts, Hold, StakeId};
+use crate::engine::exec::{JobStore, prefetch};
+use crate::engine::mvcc::uncommitted::{Hold, Uncommitted, Version, WriteSetId};
 use crate::engine::reach::Whereabouts;
 use crate::engine::txn::{Batch, Step};
 use crate::keyspace::table::{Buckets, RowRef};
 use crate::keyspace::{Entry, Key, Lookup, OwnedKey, Store, UnixMs, Value};
 
-pub struct Desk<'a> {
-    drafts: &'a mut Drafts,
-    stake: StakeId,
+pub struct LocalStore<'a> {
+    drafts: &'a mut Uncommitted,
+    stake: WriteSetId,
     holds: &'a mut Vec<Hold>,
     /// The key held last, and its draft. Most commands ask for no other.
     latest: Option<(u64, usize)>,
@@ -34,9 +34,9 @@ pub struct Neighbours<'a> {
     pub have_taken: &'a dyn Fn(Key<'_>) -> bool,
 }
 
-impl<'a> Desk<'a> {
+impl<'a> LocalStore<'a> {
     #[inline]
-    pub fn new(drafts: &'a mut Drafts, stake: StakeId, holds: &'a mut Vec<Hold>) -> Self {
+    pub fn new(drafts: &'a mut Uncommitted, stake: WriteSetId, holds: &'a mut Vec<Hold>) -> Self {
         Self {
             drafts,
             stake,
@@ -61,7 +61,7 @@ impl<'a> Desk<'a> {
 
     /// The key's draft, if `is_own` says that this job may use it so.
     #[inline]
-    fn own(&self, key: Key<'_>, stake_of: impl Fn(&Draft) -> StakeId) -> Option<usize> {
+    fn own(&self, key: Key<'_>, stake_of: impl Fn(&Version) -> WriteSetId) -> Option<usize> {
         let found = self
             .find(key)
             .filter(|&draft| stake_of(&self.drafts[draft]) == self.stake);
@@ -70,7 +70,7 @@ impl<'a> Desk<'a> {
     }
 
     #[inline]
-    fn writable(&mut self, key: Key<'_>) -> Option<&mut Draft> {
+    fn writable(&mut self, key: Key<'_>) -> Option<&mut Version> {
         self.own(key, |draft| draft.writer)
             .map(|draft| &mut self.drafts[draft])
     }
@@ -83,7 +83,7 @@ impl<'a> Desk<'a> {
     }
 }
 
-impl Lookup for Desk<'_> {
+impl Lookup for LocalStore<'_> {
     #[inline]
     fn get(&self, key: Key<'_>) -> Option<&Entry> {
         match self.pinned.first() {
@@ -100,7 +100,7 @@ impl Lookup for Desk<'_> {
     }
 }
 
-impl Store for Desk<'_> {
+impl Store for LocalStore<'_> {
     #[inline]
     fn value_mut(&mut self, key: Key<'_>) -> Option<&mut Value> {
         self.writable(key)?
@@ -134,7 +134,7 @@ impl Store for Desk<'_> {
     }
 }
 
-impl Holder for Desk<'_> {
+impl JobStore for LocalStore<'_> {
     #[inline]
     fn expect_keys(&mut self, count: usize) {
         self.may_pin = count == 1;
@@ -188,7 +188,7 @@ impl Holder for Desk<'_> {
     }
 }
 
-impl Drafts {
+impl Uncommitted {
     #[inline]
     pub fn prefetch<'b>(&self, steps: impl Iterator<Item = (&'b Batch, Step<'b>)>) {
         let entry = |key: Key<'_>, row| match self.find(key) {

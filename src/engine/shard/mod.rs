@@ -2,7 +2,7 @@
 //!
 //! A turn runs the jobs whose keys are free and lends keys to loans, on drafts. It hands their
 //! effects to the sequencer, and writes the log if nobody else is doing that. Then it settles
-//! whatever has a fate by now: it publishes or undoes the changes, and only then replies.
+//! whatever has a outcome by now: it publishes or undoes the changes, and only then replies.
 
 mod claimed;
 mod expiry;
@@ -21,9 +21,9 @@ pub(super) use super::txn::inbox::Message;
 
 use super::commit::shard_set::ShardSet;
 use super::dispatch::coordinator::{Content, Request, Return};
-use super::exec::{Halt, run_job};
-use super::locks::{Lines, Place};
-use super::mvcc::uncommitted::Drafts;
+use super::exec::{Abort, run_job};
+use super::locks::{LockTable, Place};
+use super::mvcc::uncommitted::Uncommitted;
 use super::reach::Release;
 use super::registry::waiters::time_until;
 use super::txn::{Job, Mode};
@@ -31,8 +31,8 @@ use super::{Engine, ShardHandle};
 use crate::collections::WINDOW;
 use crate::keyspace::{Key, OwnedKey, UnixMs, now_ms};
 use lend::{Fence, Lending};
-use local_store::{Desk, Neighbours};
-use settle::{Owner, Stakes};
+use local_store::{LocalStore, Neighbours};
+use settle::{Owner, WriteSets};
 
 /// A turn ends after this many commands and lent keys, so that clients get replies while others'
 /// work goes on.
@@ -63,12 +63,12 @@ impl Arrival {
 pub struct Shard {
     engine: Arc<Engine>,
     id: usize,
-    drafts: Drafts,
-    stakes: Stakes,
+    drafts: Uncommitted,
+    stakes: WriteSets,
 
     messages: Vec<Message>,
     backlog: VecDeque<Arrival>,
-    lines: Lines<Task>,
+    lines: LockTable<Task>,
     /// Jobs whose keys have all come free, keys that are next to be lent, and such keys that a
     /// patient loan waits on to settle.
     runnable: VecDeque<usize>,
@@ -92,7 +92,7 @@ pub struct Shard {
 }
 
 #[inline]
-fn is_taken(lines: &Lines<Task>, fence: &Option<Fence>, key: Key<'_>) -> bool {
+fn is_taken(lines: &LockTable<Task>, fence: &Option<Fence>, key: Key<'_>) -> bool {
     lines.is_busy(key)
         || fence
             .as_ref()
@@ -102,13 +102,13 @@ fn is_taken(lines: &Lines<Task>, fence: &Option<Fence>, key: Key<'_>) -> bool {
 impl Shard {
     pub fn new(engine: Arc<Engine>, id: usize) -> Self {
         Self {
-            drafts: Drafts::new(engine.shards[id].versions.clone()),
+            drafts: Uncommitted::new(engine.shards[id].versions.clone()),
             engine,
             id,
-            stakes: Stakes::default(),
+            stakes: WriteSets::default(),
             messages: Vec::new(),
             backlog: VecDeque::new(),
-            lines: Lines::new(),
+            lines: LockTable::new(),
             runnable: VecDeque::new(),
             lendable: VecDeque::new(),
             unsettled: VecDeque::new(),
@@ -344,7 +344,7 @@ impl Shard {
                     plan.mode != Mode::Shared && taken.any(|used| engine.may_wait_long(used));
                 drop(taken);
                 if gives_up {
-                    job.outcome.halt = Some(Halt::Heavy);
+                    job.response.halt = Some(Abort::Heavy);
                     return self.run_job(job);
                 }
                 let ticket = self.lines.open(0);
@@ -391,7 +391,7 @@ impl Shard {
                 .missed_keys()
                 .for_each(|used| self.drafts.want(job.plan.batch.key(used)));
             let have_taken = &|key: Key<'_>| is_taken(&self.lines, &self.fence, key);
-            let mut desk = Desk::new(&mut self.drafts, id, &mut workspace.holds);
+            let mut desk = LocalStore::new(&mut self.drafts, id, &mut workspace.holds);
             desk.neighbours = Some(Neighbours {
                 shard: self.id,
                 have_taken,
@@ -399,7 +399,7 @@ impl Shard {
             run_job(&self.engine, &mut desk, &mut job, &mut workspace.changes);
         }
         // Replies are most of the work of reading.
-        let steps = 1 + workspace.changes.tally.call_count() + job.outcome.reply.len() / 512;
+        let steps = 1 + workspace.changes.tally.call_count() + job.response.reply.len() / 512;
         self.close_stake(id, job.commit.clone(), workspace, Owner::Job(job));
         steps
     }

@@ -1,14 +1,14 @@
-//! A shard's stakes in jobs whose fate is not yet known, and their end: undo or publish, and reply.
+//! A shard's stakes in jobs whose outcome is not yet known, and their end: undo or publish, and reply.
 
 use std::sync::Arc;
 
 use super::Shard;
-use super::local_store::Desk;
-use crate::engine::commit::{Commit, Fate};
+use super::local_store::LocalStore;
+use crate::engine::commit::{Commit, Outcome};
 use crate::engine::dispatch::coordinator::Ending;
 use crate::engine::exec::Changes;
-use crate::engine::mvcc::intents::Mark;
-use crate::engine::mvcc::uncommitted::{Hold, StakeId};
+use crate::engine::mvcc::intents::Intent;
+use crate::engine::mvcc::uncommitted::{Hold, WriteSetId};
 use crate::engine::txn::Job;
 use crate::keyspace::{Entry, UnixMs, now_ms};
 
@@ -30,30 +30,30 @@ pub enum Owner {
 pub struct Workspace {
     pub changes: Changes,
     pub holds: Vec<Hold>,
-    /// Drafts as they were before a loan's copy replaced them.
+    /// Uncommitted as they were before a loan's copy replaced them.
     pub replaced: Vec<(usize, Option<Entry>)>,
 }
 
-pub struct Stake {
-    id: StakeId,
+pub struct WriteSet {
+    id: WriteSetId,
     commit: Arc<Commit>,
     workspace: Box<Workspace>,
     owner: Owner,
 }
 
 #[derive(Default)]
-pub struct Stakes {
+pub struct WriteSets {
     /// In the order that they ran.
-    pending: Vec<Stake>,
-    settled: Vec<(Stake, Fate)>,
+    pending: Vec<WriteSet>,
+    settled: Vec<(WriteSet, Outcome)>,
     #[expect(clippy::vec_box, reason = "they go into stakes in their boxes")]
     spare: Vec<Box<Workspace>>,
-    latest: StakeId,
+    latest: WriteSetId,
     /// After a slice of reaping is taken back, as on a full disk, the next waits until this.
     pub reap_again_at: UnixMs,
 }
 
-impl Stakes {
+impl WriteSets {
     pub fn count(&self) -> usize {
         self.pending.len()
     }
@@ -67,7 +67,7 @@ impl Stakes {
 
     /// The commit of a stake that has not settled.
     #[inline]
-    pub fn commit_of(&self, id: StakeId) -> Option<&Arc<Commit>> {
+    pub fn commit_of(&self, id: WriteSetId) -> Option<&Arc<Commit>> {
         let at = self
             .pending
             .binary_search_by_key(&id, |stake| stake.id)
@@ -82,18 +82,18 @@ impl Stakes {
 
 impl Shard {
     #[inline]
-    pub(super) fn open_stake(&mut self) -> (StakeId, Box<Workspace>) {
+    pub(super) fn open_stake(&mut self) -> (WriteSetId, Box<Workspace>) {
         let mut workspace = self.stakes.spare.pop().unwrap_or_default();
         workspace.changes.begin(&self.engine);
         self.stakes.latest += 1;
         (self.stakes.latest, workspace)
     }
 
-    /// Hands in what has run under a stake, and keeps that until its fate is known.
+    /// Hands in what has run under a stake, and keeps that until its outcome is known.
     #[inline]
     pub(super) fn close_stake(
         &mut self,
-        id: StakeId,
+        id: WriteSetId,
         commit: Arc<Commit>,
         mut workspace: Box<Workspace>,
         owner: Owner,
@@ -114,10 +114,10 @@ impl Shard {
         };
         self.news.add_all(news);
         // The news may have come before the stake.
-        if commit.fate() != Fate::Pending {
+        if commit.outcome() != Outcome::Pending {
             self.news.insert(self.id);
         }
-        self.stakes.pending.push(Stake {
+        self.stakes.pending.push(WriteSet {
             id,
             commit,
             workspace,
@@ -125,49 +125,59 @@ impl Shard {
         });
     }
 
-    /// Moves the stakes whose fate is known from `pending` to `settled`, in their order.
+    /// Moves the stakes whose outcome is known from `pending` to `settled`, in their order.
     fn sort_out(&mut self) {
-        let Stakes {
+        let WriteSets {
             pending, settled, ..
         } = &mut self.stakes;
         // From the last back: once a stake is seen to be kept, so are all that it follows.
-        let mut fates: smallvec::SmallVec<[Fate; 32]> = pending
+        let mut outcomes: smallvec::SmallVec<[Outcome; 32]> = pending
             .iter()
             .rev()
-            .map(|stake| stake.commit.fate())
+            .map(|stake| stake.commit.outcome())
             .collect();
-        fates.reverse();
-        if fates.iter().any(|fate| matches!(fate, Fate::TakenBack(_))) {
+        outcomes.reverse();
+        if outcomes
+            .iter()
+            .any(|outcome| matches!(outcome, Outcome::Aborted(_)))
+        {
             // From the first on: nothing is undone while a stake that follows it stands.
-            for (stake, fate) in pending.iter().zip(&mut fates) {
+            for (stake, outcome) in pending.iter().zip(&mut outcomes) {
                 if stake
                     .workspace
                     .changes
                     .follows
                     .iter()
-                    .any(|earlier| earlier.is_taken_back())
+                    .any(|earlier| earlier.is_aborted())
                 {
                     self.news
-                        .add_all(self.engine.sequencer.take_back(&stake.commit, None));
-                    *fate = stake.commit.fate();
+                        .add_all(self.engine.sequencer.abort(&stake.commit, None));
+                    *outcome = stake.commit.outcome();
                 }
             }
         }
-        let mut flags = fates.iter();
-        let known = pending.extract_if(.., |_| flags.next() != Some(&Fate::Pending));
-        settled.extend(known.zip(fates.iter().filter(|&fate| *fate != Fate::Pending).cloned()));
+        let mut flags = outcomes.iter();
+        let known = pending.extract_if(.., |_| flags.next() != Some(&Outcome::Pending));
+        settled.extend(
+            known.zip(
+                outcomes
+                    .iter()
+                    .filter(|&outcome| *outcome != Outcome::Pending)
+                    .cloned(),
+            ),
+        );
     }
 
     pub(super) fn settle(&mut self) {
         self.sort_out();
-        for (Stake { id, workspace, .. }, fate) in self.stakes.settled.iter_mut().rev() {
+        for (WriteSet { id, workspace, .. }, outcome) in self.stakes.settled.iter_mut().rev() {
             let Workspace {
                 changes,
                 holds,
                 replaced,
             } = &mut **workspace;
-            if *fate != Fate::Kept {
-                let mut desk = Desk::new(&mut self.drafts, *id, holds);
+            if *outcome != Outcome::Committed {
+                let mut desk = LocalStore::new(&mut self.drafts, *id, holds);
                 desk.reopen();
                 changes.journal.roll_back_all(&mut desk);
                 replaced
@@ -175,9 +185,10 @@ impl Shard {
                     .for_each(|(draft, entry)| self.drafts[draft].entry = entry);
             }
             replaced.clear();
-            holds
-                .drain(..)
-                .for_each(|hold| self.drafts.release(hold, *id, *fate == Fate::Kept));
+            holds.drain(..).for_each(|hold| {
+                self.drafts
+                    .release(hold, *id, *outcome == Outcome::Committed)
+            });
         }
         if self.stakes.settled.is_empty() {
             return;
@@ -185,29 +196,31 @@ impl Shard {
         let (engine, lane) = (&*self.engine, self.engine.stats.lane(self.id));
         lane.versions_published.add(self.drafts.publish());
         self.count_keys();
-        let marks = &engine.shards[self.id].versions.marks;
+        let intents = &engine.shards[self.id].versions.intents;
         for (
-            Stake {
+            WriteSet {
                 mut workspace,
                 owner,
                 ..
             },
-            fate,
+            outcome,
         ) in self.stakes.settled.drain(..)
         {
             match &owner {
                 Owner::Job(job) => job
                     .plan
-                    .each_mark(|hash, mark| marks.unmark(Some(hash), mark)),
+                    .each_mark(|hash, mark| intents.unmark(Some(hash), mark)),
                 Owner::Loan(_, hashes) | Owner::Claimant(hashes) => hashes
                     .iter()
-                    .for_each(|&hash| marks.unmark(Some(hash), Mark::Hide)),
-                Owner::Reaper if fate == Fate::Kept => {}
+                    .for_each(|&hash| intents.unmark(Some(hash), Intent::Hide)),
+                Owner::Reaper if outcome == Outcome::Committed => {}
                 Owner::Reaper => self.stakes.reap_again_at = now_ms() + REAP_AGAIN_MS,
             }
-            workspace.changes.end(engine, lane, fate == Fate::Kept);
+            workspace
+                .changes
+                .end(engine, lane, outcome == Outcome::Committed);
             match owner {
-                Owner::Job(job) => job.finish(fate),
+                Owner::Job(job) => job.finish(outcome),
                 Owner::Loan(ending, _) => ending.end(engine, lane),
                 Owner::Claimant(_) | Owner::Reaper => {}
             }

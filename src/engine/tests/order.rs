@@ -235,7 +235,7 @@ fn jobs_of_every_kind_in_any_order_leave_no_mark() {
     harness.send("FLUSHALL");
     for shard in &harness.engine.shards {
         harness.block_on(shard.report());
-        assert!(shard.versions.marks.is_clear());
+        assert!(shard.versions.intents.is_clear());
         assert_eq!(shard.gauges.held_keys.get(), 0);
     }
     assert_eq!(harness.engine.heavy_keys.count(), 0);

@@ -21,7 +21,7 @@ fn free_key_of_another_shard_is_claimed_without_waiting_for_that_shard() {
     assert_eq!(retries(&harness), 0);
     assert!(harness.engine.shards.iter().all(|shard| {
         harness.block_on(shard.report());
-        shard.versions.marks.is_clear()
+        shard.versions.intents.is_clear()
     }));
 }
 

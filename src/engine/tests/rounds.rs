@@ -1,7 +1,7 @@
 //! Who writes the next round, when a commit arrives while one is being written.
 
 use super::*;
-use crate::engine::commit::Fate;
+use crate::engine::commit::Outcome;
 
 #[test]
 fn shard_that_is_told_of_a_round_while_it_writes_one_writes_that_too() {
@@ -20,17 +20,17 @@ fn shard_that_is_told_of_a_round_while_it_writes_one_writes_that_too() {
     harness.engine.assume_role(Role::Primary);
     let stalled = feed.stall();
     let [first, second] = [(); 2].map(|()| Commit::new(1, ShardSet::of(0)));
-    sequencer.hand_in(&first, b"a", &[]);
+    sequencer.vote(&first, b"a", &[]);
     harness.engine.nudge(ShardSet::of(0), None);
     until(&|| !sequencer.has_unwritten());
 
     // As another shard would, which brings the last part of a job and finds the log taken.
-    sequencer.hand_in(&second, b"b", &[]);
+    sequencer.vote(&second, b"b", &[]);
     harness.engine.write_if_quick();
     assert_eq!(
-        [first.fate(), second.fate()],
-        [Fate::Pending, Fate::Pending]
+        [first.outcome(), second.outcome()],
+        [Outcome::Pending, Outcome::Pending]
     );
     drop(stalled);
-    until(&|| second.fate() == Fate::Kept);
+    until(&|| second.outcome() == Outcome::Committed);
 }

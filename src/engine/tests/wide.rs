@@ -44,7 +44,7 @@ fn job_behind_a_fence_holds_up_only_its_own_keys() {
             .engine
             .shards
             .iter()
-            .all(|shard| shard.versions.marks.is_clear())
+            .all(|shard| shard.versions.intents.is_clear())
     );
 }
 

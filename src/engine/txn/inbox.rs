@@ -42,7 +42,7 @@ impl Message {
 #[repr(align(128))]
 pub struct Inbox {
     messages: Mutex<Vec<Message>>,
-    /// The fate of a commit is known, or a round wants writing.
+    /// The outcome of a commit is known, or a round wants writing.
     has_news: AtomicBool,
     arrived: Notify,
     pub claims: ClaimBox,

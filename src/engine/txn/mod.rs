@@ -15,9 +15,9 @@ pub use batch::{Action, Batch, Caller, KeyUse, Step, Unit};
 pub use commands::{Command, Commands};
 pub use scripts::ScriptCall;
 
-use super::commit::{Commit, Fate, Refusal};
-use super::exec::Halt;
-use super::mvcc::intents::Mark;
+use super::commit::{Commit, Outcome, Refusal};
+use super::exec::Abort;
+use super::mvcc::intents::Intent;
 use super::reach::{LongRun, Moment, Setback};
 use super::registry::key_filter::Listed;
 use super::{Blocked, Engine};
@@ -50,7 +50,7 @@ impl Mode {
 }
 
 /// The mark that a job on several keys leaves on one of them.
-impl From<Access> for Mark {
+impl From<Access> for Intent {
     #[inline]
     fn from(access: Access) -> Self {
         match access {
@@ -143,9 +143,9 @@ impl Plan {
         self.own(&self.batch.keys[self.missed_range()])
     }
 
-    /// The marks of a job that one shard runs, each with its key's hash.
+    /// The intents of a job that one shard runs, each with its key's hash.
     #[inline]
-    pub fn each_mark(&self, mut visit: impl FnMut(u64, Mark)) {
+    pub fn each_mark(&self, mut visit: impl FnMut(u64, Intent)) {
         let first = self.keys().next().map(|key| key.hash);
         if self.mode != Mode::Shared || self.keys().any(|key| Some(key.hash) != first) {
             // One mark will do for a key that is used several times in a row.
@@ -157,21 +157,21 @@ impl Plan {
                 .filter(is_new)
                 .for_each(|key| visit(key.hash, key.access.into()));
         } else if let Some(key) = self.keys().find(|key| key.access == Access::Exclusive) {
-            visit(key.hash, Mark::Change);
+            visit(key.hash, Intent::Change);
         } else if let Some(hash) = first.filter(|_| self.finds_keys()) {
             // It may find more keys, or change this one. With no mark, another job could claim it.
-            visit(hash, Mark::Follow);
+            visit(hash, Intent::Follow);
         }
     }
 }
 
-pub struct Outcome {
-    pub fate: Fate,
+pub struct Response {
+    pub outcome: Outcome,
     pub reply: Reply,
     /// How many units ran, the one that blocked included.
     pub finished: usize,
     /// Why the next unit did not run, if it was tried.
-    pub halt: Option<Halt>,
+    pub halt: Option<Abort>,
     pub setback: Option<Box<Setback>>,
     /// In a part: where each command's reply ends.
     pub ends: Vec<u32>,
@@ -180,12 +180,12 @@ pub struct Outcome {
     pub blocked: Option<Blocked>,
 }
 
-impl Outcome {
+impl Response {
     /// Of a job that has changed nothing.
     #[inline]
     pub fn unrun(protocol: Protocol) -> Self {
         Self {
-            fate: Fate::Kept,
+            outcome: Outcome::Committed,
             reply: Reply::new(protocol),
             finished: 0,
             halt: None,
@@ -207,11 +207,11 @@ pub struct Job {
     /// Whether it has all its keys at one instant, and so may be displaced.
     pub is_movable: bool,
     pub long_run: Option<Arc<LongRun>>,
-    pub outcome: Outcome,
+    pub response: Response,
     /// Held for as long as a heavy job, and a wide one, lasts.
     pub heavy_keys: Option<Listed>,
     pub wide_turn: Option<OwnedRwLockWriteGuard<()>>,
-    reply_to: oneshot::Sender<Outcome>,
+    reply_to: oneshot::Sender<Response>,
 }
 
 impl Job {
@@ -220,10 +220,10 @@ impl Job {
         engine: &Engine,
         plan: Plan,
         commit: Arc<Commit>,
-    ) -> (Box<Self>, oneshot::Receiver<Outcome>) {
-        let (reply_to, outcome) = oneshot::channel();
+    ) -> (Box<Self>, oneshot::Receiver<Response>) {
+        let (reply_to, response) = oneshot::channel();
         let job = Self {
-            outcome: Outcome::unrun(plan.batch.protocol()),
+            response: Response::unrun(plan.batch.protocol()),
             since: engine.order.moment(),
             is_movable: !matches!(plan.mode, Mode::Part { .. }),
             long_run: None,
@@ -235,31 +235,31 @@ impl Job {
             wide_turn: None,
             reply_to,
         };
-        (Box::new(job), outcome)
+        (Box::new(job), response)
     }
 
     /// Whether what it has done must be taken back, whatever becomes of the jobs before it.
     #[inline]
     pub fn has_failed(&self) -> bool {
         // A worker may have run it on copies, where nothing can be rolled back in part.
-        self.outcome.halt.is_some_and(|halt| match self.plan.mode {
+        self.response.halt.is_some_and(|halt| match self.plan.mode {
             Mode::Part { .. } => true,
-            Mode::Heavy => matches!(halt, Halt::Strayed | Halt::Setback),
-            Mode::Shared => halt == Halt::Strayed,
+            Mode::Heavy => matches!(halt, Abort::Strayed | Abort::Setback),
+            Mode::Shared => halt == Abort::Strayed,
         })
     }
 
     #[inline]
-    pub fn finish(mut self, fate: Fate) {
+    pub fn finish(mut self, outcome: Outcome) {
         // The connection reuses the batch if it has the only reference.
         drop((self.plan, self.heavy_keys, self.wide_turn));
-        if fate != Fate::Kept {
-            self.outcome.blocked = None;
+        if outcome != Outcome::Committed {
+            self.response.blocked = None;
         }
         // If the connection is gone, so is the need for a reply.
-        let _ = self.reply_to.send(Outcome {
-            fate,
-            ..self.outcome
+        let _ = self.reply_to.send(Response {
+            outcome,
+            ..self.response
         });
     }
 }

@@ -17,7 +17,7 @@ use crate::command::Error;
 use crate::engine::{Fed, FedItems, Role};
 use crate::telemetry::memory;
 
-/// Rounds gather for this long, so that a busy primary wakes this thread seldom.
+/// Commit groups gather for this long, so that a busy primary wakes this thread seldom.
 const GATHERING: Duration = Duration::from_millis(1);
 /// After this much, the replicas get their turn.
 const FLUSH_BYTES: usize = 256 << 10;
@@ -33,8 +33,8 @@ impl Replication {
             let FedItems { bytes, items } = &mut taken;
             for item in items.drain(..) {
                 match item {
-                    Fed::Round(effects) => {
-                        if translator.round(&bytes[effects]).is_err() {
+                    Fed::Group(effects) => {
+                        if translator.group(&bytes[effects]).is_err() {
                             self.break_history(&mut translator);
                         }
                     }

@@ -1,5 +1,5 @@
-//! Effects as commands that Redis knows. A round becomes one transaction, so that no replica shows
-//! half of a job.
+//! Effects as commands that Redis knows. A commit group becomes one transaction, so that no replica
+//! shows half of a job.
 
 use std::ops::Range;
 
@@ -27,7 +27,7 @@ pub struct Translator {
     db: Option<Db>,
     /// Long runs of effects whose ends have not come, by id.
     pieces: foldhash::HashMap<u64, Vec<u8>>,
-    /// How many commands the round has had, and where the first starts.
+    /// How many commands the commit group has had, and where the first starts.
     command_count: usize,
     first_command_at: usize,
 }
@@ -69,7 +69,7 @@ impl Translator {
         self.out.bulk_array(&[b"PUBLISH", channel, message]);
     }
 
-    pub fn round(&mut self, effects: &[u8]) -> Decoded<()> {
+    pub fn group(&mut self, effects: &[u8]) -> Decoded<()> {
         self.command_count = 0;
         self.run(effects)?;
         if self.command_count > 1 {

@@ -309,7 +309,7 @@ pub fn commands(input: &[u8]) -> usize {
         .apply(shard.journal.effects())
         .unwrap();
     let (mut translator, mut replica) = (Translator::default(), Partitions::new(1));
-    translator.round(shard.journal.effects()).unwrap();
+    translator.group(shard.journal.effects()).unwrap();
     assert_eq!(
         apply_stream(&Alone, translator.commands(), &mut replica).unwrap(),
         0

@@ -7,7 +7,7 @@ use super::share::{Content, KeyIndex, LentKey, Share};
 use crate::command::Access;
 use crate::engine::Engine;
 use crate::engine::commit::shard_set::ShardSet;
-use crate::engine::exec::{Holder, prefetch};
+use crate::engine::exec::{JobStore, prefetch};
 use crate::engine::reach::Whereabouts;
 use crate::engine::txn::{Batch, Step};
 use crate::keyspace::{
@@ -16,7 +16,7 @@ use crate::keyspace::{
 use crate::sync::pin;
 
 /// Keys or listings.
-pub struct Borrowed<'a> {
+pub struct GatheredStore<'a> {
     engine: &'a Engine,
     index: Option<std::sync::Arc<KeyIndex>>,
     shards: ShardSet,
@@ -27,7 +27,7 @@ pub struct Borrowed<'a> {
     recent: Cell<[(u64, usize, usize); 2]>,
 }
 
-impl<'a> Borrowed<'a> {
+impl<'a> GatheredStore<'a> {
     pub fn new(engine: &'a Engine, shares: &'a mut [Share], takes_copies: bool) -> Self {
         Self {
             engine,
@@ -102,7 +102,7 @@ impl<'a> Borrowed<'a> {
     }
 }
 
-impl Lookup for Borrowed<'_> {
+impl Lookup for GatheredStore<'_> {
     #[inline]
     fn get(&self, key: Key<'_>) -> Option<&Entry> {
         self.lent(key, self.place(key)?)?.1.as_ref()
@@ -133,7 +133,7 @@ impl Lookup for Borrowed<'_> {
     }
 }
 
-impl Store for Borrowed<'_> {
+impl Store for GatheredStore<'_> {
     fn value_mut(&mut self, key: Key<'_>) -> Option<&mut Value> {
         self.writable(key)?
             .entry
@@ -164,7 +164,7 @@ impl Store for Borrowed<'_> {
     }
 }
 
-impl Holder for Borrowed<'_> {
+impl JobStore for GatheredStore<'_> {
     #[inline]
     fn is_live(&self, key: Key<'_>) -> bool {
         let lent = self.place(key).and_then(|place| self.lent(key, place));
@@ -232,7 +232,7 @@ impl Store for Whole<'_> {
     }
 }
 
-impl Holder for Whole<'_> {
+impl JobStore for Whole<'_> {
     fn is_live(&self, _: Key<'_>) -> bool {
         self.is_live
     }

@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::borrowed::{Borrowed, Whole};
+use super::borrowed::{GatheredStore, Whole};
 use super::share::{Borrower, Content, Gathered, Return, Share, Task};
 use crate::engine::Engine;
-use crate::engine::commit::Fate;
+use crate::engine::commit::Outcome;
 use crate::engine::commit::shard_set::ShardSet;
 use crate::engine::exec::{Changes, run_job};
 use crate::engine::shard::Message;
@@ -91,7 +91,7 @@ impl Loan {
         } else {
             run_job(
                 engine,
-                &mut Borrowed::new(engine, shares, takes_copies),
+                &mut GatheredStore::new(engine, shares, takes_copies),
                 &mut job,
                 &mut changes,
             );
@@ -105,11 +105,11 @@ impl Loan {
         }
     }
 
-    /// Returns each share that must go back, or else the first if the fate is not yet known.
+    /// Returns each share that must go back, or else the first if the outcome is not yet known.
     fn give_back(mut self, engine: &Engine, lane: &Lane, mut shares: Vec<Share>) -> Vec<Return> {
         let commit = self.job.commit.clone();
         let mut needs_listener =
-            !shares.iter().any(Share::must_return) && commit.fate() == Fate::Pending;
+            !shares.iter().any(Share::must_return) && commit.outcome() == Outcome::Pending;
         shares.retain(|share| std::mem::take(&mut needs_listener) || share.must_return());
         let mut undo_for = |share: &Share| {
             let mut undo = Journal::default();
@@ -137,15 +137,16 @@ impl Loan {
     }
 
     fn end(mut self, engine: &Engine, lane: &Lane) {
-        let fate = self.job.commit.fate();
-        if fate == Fate::Kept {
+        let outcome = self.job.commit.outcome();
+        if outcome == Outcome::Committed {
             lane.coordinated_commands.add(self.commands as u64);
         }
         lane.coordinator_wait
             .record(self.started - self.job.submitted);
         lane.coordinator_duration.record(self.started.elapsed());
-        self.changes.end(engine, lane, fate == Fate::Kept);
-        self.job.finish(fate);
+        self.changes
+            .end(engine, lane, outcome == Outcome::Committed);
+        self.job.finish(outcome);
     }
 }
 
@@ -215,24 +216,24 @@ impl Engine {
         let mut loan = Loan::run(self, job, &mut shares, whole.as_mut());
         let Loan { job, changes, .. } = &mut loan;
         if job.has_failed() {
-            self.nudge(self.sequencer.take_back(&job.commit, None), None);
+            self.nudge(self.sequencer.abort(&job.commit, None), None);
         } else {
             self.commit_and_wait(&job.commit, changes.journal.effects(), &changes.follows);
         }
-        let is_kept = job.commit.fate() == Fate::Kept;
-        if let Some(partitions) = whole.filter(|_| is_kept && job.refusal.is_none()) {
+        let is_committed = job.commit.outcome() == Outcome::Committed;
+        if let Some(partitions) = whole.filter(|_| is_committed && job.refusal.is_none()) {
             install(&mut shares, partitions);
-        } else if !is_kept && changes.journal.is_undoable {
+        } else if !is_committed && changes.journal.is_undoable {
             changes
                 .journal
-                .roll_back_all(&mut Borrowed::new(self, &mut shares, false));
+                .roll_back_all(&mut GatheredStore::new(self, &mut shares, false));
         }
         // A long journal, and pinned versions that may be the last of their values, are freed here.
-        changes.account(self, lane, is_kept);
+        changes.account(self, lane, is_committed);
         shares
             .iter_mut()
             .flat_map(Share::keys_mut)
-            .for_each(|key| key.prepare_return(is_kept));
+            .for_each(|key| key.prepare_return(is_committed));
         self.send_back(loan.give_back(self, lane, shares));
         crate::telemetry::memory::report();
     }

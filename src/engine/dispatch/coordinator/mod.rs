@@ -1,6 +1,6 @@
 //! The protocol for work that needs keys of several shards at once, or a worker. It has no thread.
 //!
-//! 1. The connection marks every key for lock-free readers, then asks all their shards at once.
+//! 1. The connection intents every key for lock-free readers, then asks all their shards at once.
 //! 2. Each shard lends its keys as their turn comes.
 //! 3. The last to do so runs the job, or has a worker run it, and hands in its effects.
 //! 4. The keys go back. Once the commit is kept, each shard publishes its own, and reveals them.
@@ -24,10 +24,10 @@ use crate::command::{Access, Flags, Survey};
 use crate::engine::Engine;
 use crate::engine::commit::shard_set::ShardSet;
 use crate::engine::commit::{Commit, Refusal};
-use crate::engine::mvcc::intents::Mark;
+use crate::engine::mvcc::intents::Intent;
 use crate::engine::reach::LongRun;
 use crate::engine::shard::Message;
-use crate::engine::txn::{Action, Job, MAX_SHARED_KEYS, Mode, Outcome, Plan};
+use crate::engine::txn::{Action, Job, MAX_SHARED_KEYS, Mode, Plan, Response};
 use crate::keyspace::{Extent, Partitions};
 use share::{Borrower, Gathering, Share, Task};
 
@@ -114,9 +114,9 @@ impl Engine {
         self: &Arc<Self>,
         mut plan: Plan,
         terms: &Terms,
-    ) -> Option<Outcome> {
+    ) -> Option<Response> {
         plan.holds_all = terms.holds_all || plan.finds_keys();
-        let outcome = if plan.units()[0].flags.contains(Flags::WHOLE_KEYSPACE) {
+        let response = if plan.units()[0].flags.contains(Flags::WHOLE_KEYSPACE) {
             let _no_fence = self.wide_turns.read().await;
             let listings =
                 (plan.mode != Mode::Heavy && !terms.is_patient).then(|| self.listings_for(&plan));
@@ -149,14 +149,14 @@ impl Engine {
         } else {
             self.borrow_keys(plan, terms)
         };
-        outcome.await.ok()
+        response.await.ok()
     }
 
     pub(in crate::engine) fn borrow_keys(
         &self,
         plan: Plan,
         terms: &Terms,
-    ) -> oneshot::Receiver<Outcome> {
+    ) -> oneshot::Receiver<Response> {
         let shares = share_out(&plan);
         self.request_for(plan, terms, shares, None)
     }
@@ -213,24 +213,24 @@ impl Engine {
         terms: &Terms,
         shares: Vec<Share>,
         wide_turn: Option<tokio::sync::OwnedRwLockWriteGuard<()>>,
-    ) -> oneshot::Receiver<Outcome> {
+    ) -> oneshot::Receiver<Response> {
         let is_heavy = plan.mode == Mode::Heavy;
         let mut held = Vec::new();
         for share in &shares {
-            let marks = &self.shards[share.shard].versions.marks;
+            let intents = &self.shards[share.shard].versions.intents;
             match &share.content {
                 Content::Keys(index, keys) | Content::Fence(index, keys) => {
                     for lent in keys {
                         let hash = index.key(lent.at).hash;
-                        marks.mark(Some(hash), lent.access.into());
+                        intents.mark(Some(hash), lent.access.into());
                         held.extend(
                             (is_heavy && wide_turn.is_none() && lent.access == Access::Exclusive)
                                 .then_some(hash),
                         );
                     }
                 }
-                Content::Listing(..) | Content::Copy(..) => marks.mark(None, Mark::Follow),
-                Content::Everything(_) => marks.mark(None, Mark::Hide),
+                Content::Listing(..) | Content::Copy(..) => intents.mark(None, Intent::Follow),
+                Content::Everything(_) => intents.mark(None, Intent::Hide),
             }
         }
         let returned = shares
@@ -242,14 +242,14 @@ impl Engine {
             none if none == ShardSet::default() => ShardSet::of(shares[0].shard),
             returned => returned,
         };
-        let (mut job, outcome) = Job::new(self, plan, Commit::new(1, listeners));
+        let (mut job, response) = Job::new(self, plan, Commit::new(1, listeners));
         job.is_movable = !shares.iter().any(Share::pins_keys);
         job.long_run.clone_from(&terms.long_run);
         job.heavy_keys =
             is_heavy.then(|| self.heavy_keys.list(wide_turn.is_none().then_some(held)));
         (job.refusal, job.wide_turn) = (terms.refusal.clone(), wide_turn);
         self.request(Borrower::Job(job), shares, terms.is_patient || is_heavy);
-        outcome
+        response
     }
 
     fn request(&self, borrower: Borrower, shares: Vec<Share>, is_patient: bool) {
@@ -270,7 +270,7 @@ impl Engine {
 
     /// Queues `task`, to run on a copy of the whole keyspace at one instant. With `Exclusive`, all
     /// commands that need a shard wait until it ends, and it returns whether they are to go on from
-    /// its copy. It leaves no marks, so a task that says so must hide the keys from any readers.
+    /// its copy. It leaves no intents, so a task that says so must hide the keys from any readers.
     pub async fn with_keyspace<T: Send + 'static>(
         &self,
         access: Access,

@@ -32,8 +32,8 @@ pub struct LentKey {
 
 impl LentKey {
     /// For a worker, which frees what the shard will not need.
-    pub(in crate::engine) fn prepare_return(&mut self, is_kept: bool) {
-        self.is_changed &= is_kept;
+    pub(in crate::engine) fn prepare_return(&mut self, is_committed: bool) {
+        self.is_changed &= is_committed;
         self.is_replaced = true;
         if !self.is_changed && !self.is_moved {
             self.entry.take();
@@ -154,7 +154,7 @@ pub struct Gathering {
     pub is_patient: bool,
     /// It will change nothing, so no key moves.
     pub takes_copies: bool,
-    /// False for the server's own tasks, which answer no client, and so leave no marks.
+    /// False for the server's own tasks, which answer no client, and so leave no intents.
     pub is_marked: bool,
     pub submitted: Instant,
 }

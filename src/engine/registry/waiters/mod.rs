@@ -22,12 +22,12 @@ use tokio::time::Instant;
 pub(in crate::engine) use queue::Next;
 
 use super::key_filter::KeyFilter;
-use crate::command::{Error, Lane, Wait, Want};
+use crate::command::{Error, Wait, WaitKind, Want};
 use crate::engine::Caller;
 use crate::engine::commit::Commit;
 use crate::keyspace::{Key, OwnedKey, UnixMs, Value, now_ms};
 use crate::resp::{Protocol, Reply};
-use queue::{Claim, Place, WaitQueue};
+use queue::{AnswerSlot, Place, WaitQueue};
 
 pub enum Answer {
     Reply(Reply),
@@ -40,7 +40,7 @@ pub(in crate::engine) type AnswerTo = oneshot::Sender<Answer>;
 type Alarm = (UnixMs, u64);
 
 pub(in crate::engine) struct Waiter {
-    claim: Claim<AnswerTo>,
+    claim: AnswerSlot<AnswerTo>,
     pub ticket: u64,
     /// All the keys of its command, in their order.
     pub keys: Vec<OwnedKey>,
@@ -72,7 +72,7 @@ impl Waiter {
 
 #[derive(Default)]
 struct Awaited {
-    queue: WaitQueue<Waiter, { Lane::ALL.len() }>,
+    queue: WaitQueue<Waiter, { WaitKind::ALL.len() }>,
     alarm: Option<Alarm>,
 }
 
@@ -124,7 +124,7 @@ impl Waiters {
         let (answer_to, answer) = oneshot::channel();
         let ticket = self.tickets.fetch_add(1, Relaxed);
         let waiter = Arc::new(Waiter {
-            claim: Claim::new(answer_to),
+            claim: AnswerSlot::new(answer_to),
             ticket,
             keys,
             want: wait.want.into(),
@@ -148,7 +148,7 @@ impl Waiters {
     }
 
     fn enqueue(&self, waiter: &Arc<Waiter>) {
-        let lane = waiter.want.lane().index();
+        let lane = waiter.want.kind().index();
         for (key, place) in waiter.places() {
             let awaited = self.keys.entry(key.clone());
             if matches!(awaited, Entry::Vacant(_)) {
@@ -186,7 +186,7 @@ impl Waiters {
                 awaited
                     .get_mut()
                     .queue
-                    .remove(waiter.want.lane().index(), place);
+                    .remove(waiter.want.kind().index(), place);
                 if awaited.get().queue.is_empty() {
                     self.set_alarm(key, &mut awaited.remove(), None);
                     self.filter.remove(key.key().hash);
@@ -240,13 +240,13 @@ impl Waiters {
         let Some(mut awaited) = self.keys.get_mut(key) else {
             return Next::Nobody;
         };
-        let is_ready = |lane: usize, threshold| Lane::ALL[lane].is_ready(value, threshold, now);
+        let is_ready = |lane: usize, threshold| WaitKind::ALL[lane].is_ready(value, threshold, now);
         let claimed = awaited.queue.claim_next(is_ready, is_free, |waiter| {
             // The waiter's own thread may not have seen the hang-up yet.
             self.claim(waiter).filter(|_| !waiter.caller.has_hung_up())
         });
         if matches!(claimed, Next::Nobody) {
-            let waiting = Lane::ALL
+            let waiting = WaitKind::ALL
                 .into_iter()
                 .filter(|&lane| awaited.queue.has_waiters_in(lane.index()));
             let due_at = waiting

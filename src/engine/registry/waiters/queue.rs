@@ -1,7 +1,7 @@
 //! Who gets to answer a blocked client.
 //!
 //! A waiter stands in the queue of each of its keys, and those may be served on different
-//! threads, while its own connection may time out or close. All of them race for one [`Claim`].
+//! threads, while its own connection may time out or close. All of them race for one [`AnswerSlot`].
 //! Only the winner acts, so a member is popped only for a waiter that is sure to be told.
 
 use std::collections::BTreeMap;
@@ -10,9 +10,9 @@ use std::sync::Arc;
 use crate::sync::Mutex;
 
 /// The right to answer a waiter, which one at a time can have.
-pub struct Claim<T>(Mutex<Option<T>>);
+pub struct AnswerSlot<T>(Mutex<Option<T>>);
 
-impl<T> Claim<T> {
+impl<T> AnswerSlot<T> {
     pub fn new(answer_to: T) -> Self {
         Self(Mutex::new(Some(answer_to)))
     }
