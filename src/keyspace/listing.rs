@@ -42,11 +42,13 @@ impl Listing {
         let key_count = table.key_count();
         let (rows, next) = match extent {
             Extent::From { position, count } => table.scan(position, count),
-            Extent::Sample if key_count > 0 => {
-                let pick = |_| table.rows_from(fastrand::usize(..key_count)).next();
-                ((0..SAMPLE_KEYS).filter_map(pick).collect(), 0)
-            }
-            Extent::Count | Extent::Sample => (Vec::new(), 0),
+            Extent::Sample => (
+                (0..SAMPLE_KEYS)
+                    .filter_map(|_| table.random_row())
+                    .collect(),
+                0,
+            ),
+            Extent::Count => (Vec::new(), 0),
         };
         let listing = Self {
             extent,

@@ -168,3 +168,27 @@ fn copy_keeps_a_value_that_is_then_changed_in_place() {
     let size = |table: &Table| table.get(key).unwrap().entry().value.size();
     assert_eq!((size(&copy), size(&table)), (200, 199));
 }
+
+#[test]
+fn random_rows_come_from_all_over_a_large_table_and_from_one_that_has_been_emptied() {
+    fastrand::seed(1);
+    let (mut table, names) = (Table::default(), 0..40_000_u32);
+    let put = |table: &mut Table, id: u32, exists: bool| {
+        let name = id.to_le_bytes();
+        table.put(
+            Key::new(0, &name),
+            exists.then(|| Row::new(&name, entry(1))),
+        );
+    };
+    names.clone().for_each(|id| put(&mut table, id, true));
+    let mut picked: Vec<_> = (0..4000)
+        .map(|_| table.random_row().unwrap().name())
+        .collect();
+    picked.sort_unstable();
+    picked.dedup();
+    // Fair picks leave about 3,800 that differ.
+    assert!(picked.len() > 3700, "{}", picked.len());
+
+    names.skip(1).for_each(|id| put(&mut table, id, false));
+    (0..100).for_each(|_| assert_eq!(table.random_row().unwrap().name(), [0; 4]));
+}

@@ -132,6 +132,9 @@ impl LiveTable {
 
     /// Puts another table in this one's place.
     pub fn install(&mut self, table: Table) {
+        if table.is_same_as(&self.table) {
+            return;
+        }
         let old = std::mem::replace(&mut self.table, table);
         self.publish_directory();
         if !old.parts.is_empty() {
@@ -187,7 +190,9 @@ impl LiveTable {
     #[inline]
     fn exchange(&self, key: Key<'_>, row: RowRef<'_>, entry: Entry) -> Result<Entry, Entry> {
         match self.table.locate(position(key)) {
-            Some((_, part)) if part.segment.is_unique() => row.exchange(entry),
+            Some((_, part)) if self.table.parts.is_unique() && part.segment.is_unique() => {
+                row.exchange(entry)
+            }
             _ => Err(entry),
         }
     }

@@ -2,7 +2,7 @@
 //!
 //! Each segment has a range of hashes, so a scan's cursor is a hash that no growth moves. Segments
 //! grow and split one at a time, so the table never stalls to rehash. A copy of the table shares
-//! them, and whichever side then changes one copies it first.
+//! them and their list, and whichever side then changes either copies it first.
 //!
 //! A [`Table`] belongs to one thread. A [`LiveTable`] is one that others read while it changes.
 
@@ -45,12 +45,12 @@ struct Part {
 pub struct Table {
     /// Indexed by the high `depth` bits of a hash. A part of less depth has several indexes, and
     /// stands at the first.
-    parts: Vec<Option<Part>>,
+    parts: Arc<Vec<Option<Part>>>,
     depth: u32,
     len: usize,
     volatile_keys: usize,
     /// A time, and the first hash of a part.
-    timers: BTreeSet<(UnixMs, u32)>,
+    timers: Arc<BTreeSet<(UnixMs, u32)>>,
 }
 
 /// What a change has taken out of the table.
@@ -94,6 +94,10 @@ impl Part {
             && (len >= self.len || len * 100 >= slots * MIN_LOAD_PERCENT || slots == WAYS)
     }
 
+    fn row_at(&self, index: usize) -> Option<RowRef<'_>> {
+        self.segment.buckets().rows().nth(index).map(|(_, row)| row)
+    }
+
     #[inline]
     fn segment_mut(&mut self) -> &mut Segment {
         Arc::get_mut(&mut self.segment).expect("a part is unshared before it changes")
@@ -121,9 +125,24 @@ impl Table {
         }
     }
 
+    /// Call before asking whether a segment is unique, as a shared list counts as one reference.
+    #[inline]
+    fn parts_mut(&mut self) -> &mut Vec<Option<Part>> {
+        Arc::make_mut(&mut self.parts)
+    }
+
     #[inline]
     fn part_mut(&mut self, index: usize) -> &mut Part {
-        self.parts[index].as_mut().expect("a part was found there")
+        (self.parts_mut()[index].as_mut()).expect("a part was found there")
+    }
+
+    fn timers_mut(&mut self) -> &mut BTreeSet<(UnixMs, u32)> {
+        Arc::make_mut(&mut self.timers)
+    }
+
+    /// Whether one is a copy of the other, and neither has changed since.
+    fn is_same_as(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.parts, &other.parts)
     }
 
     fn first_hash(&self, index: usize) -> u32 {
@@ -159,8 +178,10 @@ impl Table {
     #[allow(unsafe_code)]
     fn rebuild(&mut self, index: usize, len: usize) -> (Arc<Segment>, u32) {
         let first = self.first_hash(index);
-        let mut old = self.parts[index].take().expect("a part was found there");
-        self.timers.remove(&(old.timer, first));
+        let mut old = self.parts_mut()[index]
+            .take()
+            .expect("a part was found there");
+        self.timers_mut().remove(&(old.timer, first));
         // Keys whose hashes are all alike must not double the directory for ever.
         let splits = buckets_for(len) > MAX_BUCKETS && 16 << old.depth <= self.len;
         let depth = old.depth + u32::from(splits);
@@ -184,16 +205,17 @@ impl Table {
             None => old.segment.share_rows(add),
         }
         if depth > self.depth {
-            let doubled = self.parts.drain(..).flat_map(|part| [part, None]);
-            (self.parts, self.depth) = (doubled.collect(), depth);
+            let doubled = self.parts_mut().drain(..).flat_map(|part| [part, None]);
+            (self.parts, self.depth) = (Arc::new(doubled.collect()), depth);
         }
         let indexes = self.indexes(old.depth, first);
         let step = indexes.len() / parts.len();
         for (index, part) in indexes.step_by(step).zip(parts) {
             if part.timer != NEVER {
-                self.timers.insert((part.timer, self.first_hash(index)));
+                let timer = (part.timer, self.first_hash(index));
+                self.timers_mut().insert(timer);
             }
-            self.parts[index] = Some(part);
+            self.parts_mut()[index] = Some(part);
         }
         (old.segment, old.depth)
     }
@@ -202,8 +224,8 @@ impl Table {
     #[inline]
     fn swap(&mut self, key: Key<'_>, row: Option<Row>) -> Displaced {
         let (hash, mut displaced) = (position(key), Displaced::default());
-        if self.parts.is_empty() {
-            self.parts.push(Some(Part::new(1, 0)));
+        if self.parts_mut().is_empty() {
+            self.parts_mut().push(Some(Part::new(1, 0)));
         }
         let (index, slot, len) = loop {
             let (index, part) = self.locate(hash).expect("there is a part");
@@ -252,6 +274,7 @@ impl Table {
     /// The key's entry, whose own deadline must not change. Call [`Self::note_edit`] afterwards.
     #[allow(unsafe_code)]
     pub fn entry_mut(&mut self, key: Key<'_>) -> Option<&mut Entry> {
+        self.parts_mut();
         loop {
             let (index, part) = self.locate(position(key))?;
             let buckets = part.segment.buckets();
@@ -275,17 +298,36 @@ impl Table {
     }
 
     pub fn rows(&self) -> impl Iterator<Item = RowRef<'_>> {
-        self.rows_from(0)
+        let parts = self.parts.iter().flatten();
+        parts.flat_map(|part| part.segment.buckets().rows().map(|(_, row)| row))
     }
 
-    /// The rows from this one on, in an order that holds until the table changes.
-    pub fn rows_from(&self, mut skipped: usize) -> impl Iterator<Item = RowRef<'_>> {
-        self.parts.iter().flatten().flat_map(move |part| {
-            let own = skipped.min(part.len);
-            skipped -= own;
-            let rows = (own < part.len).then(|| part.segment.buckets().rows().skip(own));
-            rows.into_iter().flatten().map(|(_, row)| row)
-        })
+    /// A row at random. Parts are filled in proportion to their ranges of hashes, so in a large
+    /// table a random hash picks nearly as fairly as counting would.
+    pub fn random_row(&self) -> Option<RowRef<'_>> {
+        const MAX_COUNTED_PARTS: usize = 64;
+        const TRIES: usize = 64;
+        let by_hash = |_| {
+            let (_, part) = self.locate(fastrand::u32(..))?;
+            part.row_at(fastrand::choice(0..part.len)?)
+        };
+        let by_count = || {
+            let mut skipped = fastrand::choice(0..self.len)?;
+            let mut parts = self.parts.iter().flatten();
+            let part = parts.find(|part| {
+                skipped
+                    .checked_sub(part.len)
+                    .map(|rest| skipped = rest)
+                    .is_none()
+            })?;
+            part.row_at(skipped)
+        };
+        let tries = if self.parts.len() > MAX_COUNTED_PARTS {
+            TRIES
+        } else {
+            0
+        };
+        (0..tries).find_map(by_hash).or_else(by_count)
     }
 
     /// Every key, expired or not.

@@ -15,9 +15,10 @@ impl Table {
 
     fn set_timer(&mut self, index: usize, at: UnixMs) {
         let old = std::mem::replace(&mut self.part_mut(index).timer, at);
-        self.timers.remove(&(old, self.first_hash(index)));
+        let first = self.first_hash(index);
+        self.timers_mut().remove(&(old, first));
         if at != NEVER {
-            self.timers.insert((at, self.first_hash(index)));
+            self.timers_mut().insert((at, first));
         }
     }
 
