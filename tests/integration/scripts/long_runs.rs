@@ -1,19 +1,9 @@
 //! Scripts that do not end.
 
-use crate::support::{Client, Server, Setup, encode, wait_until};
-
-/// Starts a script, and waits until those who ask for `key` get BUSY.
-fn hold_up(server: &Server, request: &[&str], key: &str) -> Client {
-    let (mut stuck, mut other) = (server.client(), server.client());
-    stuck.write(&encode(request));
-    wait_until("it is busy", || {
-        other.call(&format!("PERSIST {key}")).matches("-BUSY ...")
-    });
-    stuck
-}
+use crate::support::{Setup, wait_until};
 
 fn impatient() -> Setup {
-    Setup::new().logged().flag("busy-reply-threshold", 20)
+    Setup::new().logged().impatient()
 }
 
 #[test]
@@ -28,7 +18,7 @@ fn long_script_holds_up_only_its_keys_and_a_kill_takes_back_its_writes() {
         ] {
             let script =
                 format!("redis.call('INCR', KEYS[1]) redis.call('DEL', 'found') {endless}");
-            let mut stuck = hold_up(&server, &["EVAL", &script, "1", "declared"], "declared");
+            let mut stuck = server.overdue_script(&["EVAL", &script, "1", "declared"], "declared");
             wait_until("it has found its key", || {
                 client.call("GET found").is_error()
             });
@@ -54,7 +44,7 @@ fn script_on_the_whole_keyspace_or_on_versions_can_be_killed() {
     let mut client = server.client();
     client.check("SET a 1", "OK");
     let script = "redis.call('FLUSHALL') while true do end";
-    let mut stuck = hold_up(&server, &["EVAL", script, "0"], "any");
+    let mut stuck = server.overdue_script(&["EVAL", script, "0"], "any");
     client.check("SCRIPT KILL", "OK");
     stuck.read().check("-ERR Script killed by user ...");
 
@@ -81,7 +71,7 @@ fn server_stops_cleanly_amid_an_endless_script() {
     let server = setup.start();
     server.client().check("SET a 1", "OK");
     let script = "redis.call('INCR', KEYS[1]) while true do end";
-    let _stuck = hold_up(&server, &["EVAL", script, "1", "a"], "a");
+    let _stuck = server.overdue_script(&["EVAL", script, "1", "a"], "a");
     server
         .client()
         .script("BGREWRITEAOF => Background ... \n INCR b => 1");
@@ -90,12 +80,13 @@ fn server_stops_cleanly_amid_an_endless_script() {
 }
 
 #[test]
-fn key_that_a_waiter_ties_to_a_long_script_gives_busy() {
+fn source_takes_pushes_while_a_long_script_holds_its_waiters_destination() {
     let server = impatient().start();
     let (mut waiter, mut client) = (server.waiter("BLMOVE from to LEFT LEFT 0"), server.client());
-    let _stuck = hold_up(&server, &["EVAL", "while true do end", "1", "to"], "to");
-    client.script("RPUSH from a => 1\nRPUSH from b => -BUSY ...\nSCRIPT KILL => OK");
+    let _stuck = server.overdue_script(&["EVAL", "while true do end", "1", "to"], "to");
+    client.script("RPUSH from a => 1\nRPUSH from b => 2\nSCRIPT KILL => OK");
     waiter.read().check("'a'");
+    client.script("LRANGE from 0 -1 => ['b']\nLRANGE to 0 -1 => ['a']");
 }
 
 #[test]
@@ -105,7 +96,7 @@ fn wide_command_behind_a_wide_long_script_gives_busy() {
     let held = keys("held");
     let mut request = vec!["EVAL", "while true do end", "3000"];
     request.extend(held.iter().map(String::as_str));
-    let _stuck = hold_up(&server, &request, "held0");
+    let _stuck = server.overdue_script(&request, "held0");
     let mut client = server.client();
     client.check(&format!("MGET {}", keys("free").join(" ")), "-BUSY ...");
     client.check("SCRIPT KILL", "OK");

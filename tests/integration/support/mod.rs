@@ -1,6 +1,7 @@
 //! What every topic shares: servers on free loopback ports, a RESP client, and a plain model.
 
 mod client;
+mod long_scripts;
 pub mod model;
 mod reply;
 mod server;
@@ -13,6 +14,7 @@ use std::process::Command;
 use std::thread;
 
 pub use client::{Client, encode, encode_lines, words};
+pub use long_scripts::{FOR_EVER, Hold, UNTIL_RELEASED};
 pub use reply::Reply;
 pub use server::{Server, Setup, free_port};
 pub use waiting::{PATIENCE, now_ms, wait_past, wait_until};

@@ -374,6 +374,11 @@ impl Server {
         sum.unwrap_or_else(|| panic!("no series {prefix}"))
     }
 
+    /// How many jobs the shards have taken up. A job counts once on each of its shards.
+    pub fn shard_jobs(&self) -> f64 {
+        self.metric("shard_queue_wait_seconds_count")
+    }
+
     #[track_caller]
     pub fn await_metric(&self, series: &str, value: u32) {
         let what = format!("{series} is {value}");
