@@ -24,6 +24,7 @@ mod limits;
 mod linearizability;
 mod maxmemory;
 mod metrics;
+mod moving_waiters;
 mod other_types;
 mod persistence;
 mod pipelines;

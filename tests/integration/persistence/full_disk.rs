@@ -1,9 +1,12 @@
 //! A full disk, made by limiting the size of the running server's files.
 
 use std::fs;
+use std::time::{Duration, Instant};
 
 use super::{compact, fill_with_variety, save_in_background};
-use crate::support::{Client, Server, Setup, in_parallel, now_ms, wait_past, wait_until};
+use crate::support::{
+    Client, Server, Setup, UNTIL_RELEASED, in_parallel, now_ms, wait_past, wait_until,
+};
 
 fn free_disk_and_await_writes(server: &Server, client: &mut Client) {
     server.free_disk();
@@ -192,4 +195,47 @@ fn waiters_keep_their_places_and_their_timeouts_when_a_push_is_refused() {
     for (waiter, rank) in waiters.iter_mut().zip(1..) {
         waiter.read().check(&format!("['q' 'm{rank}' '{rank}']"));
     }
+}
+
+#[test]
+fn waiters_whose_moves_are_refused_rest_until_there_is_room() {
+    // Three waiters, ten tries a second, and up to ten shard jobs for a try.
+    const MOST_SHARD_JOBS_A_SECOND: f64 = 300.0;
+    let setup = Setup::new().logged().patient();
+    let server = setup.start();
+    let mut waiters = [
+        "BLMOVE queue own0 RIGHT LEFT 0",
+        "BRPOPLPUSH queue own1 0",
+        "BLMOVE queue own2 RIGHT LEFT 0",
+    ]
+    .map(|line| server.waiter(line));
+    // The script keeps the moves back until the push is logged and the disk is full.
+    let mut script = server.long_script(&["EVAL", UNTIL_RELEASED, "3", "own0", "own1", "own2"]);
+    let mut client = server.client();
+    client.check("LPUSH queue 0 1 2", "3");
+    server.fill_disk();
+    let _release = server.release_scripts();
+    script.read().check("nil");
+    wait_until("a move fails", || server.metric("log_failures_total") > 0.0);
+
+    let (started, before) = (Instant::now(), server.shard_jobs());
+    wait_past(now_ms() + 1000);
+    let rate = (server.shard_jobs() - before) / started.elapsed().as_secs_f64();
+    assert!(
+        rate <= MOST_SHARD_JOBS_A_SECOND,
+        "{rate} shard jobs a second"
+    );
+    assert!(!waiters.iter().any(|it| it.hears_within(Duration::ZERO)));
+    client.check("LLEN queue", "3");
+
+    // No write follows that could wake them.
+    server.free_disk();
+    for (job, waiter) in waiters.iter_mut().enumerate() {
+        waiter.read().check(&format!("'{job}'"));
+        client.check(&format!("LRANGE own{job} 0 -1"), &format!("['{job}']"));
+    }
+    client.check("LLEN queue", "0");
+    let served = client.contents();
+    server.crash();
+    assert_eq!(setup.start().client().contents(), served);
 }
