@@ -5,12 +5,13 @@ mod damage;
 mod dumps;
 mod formats;
 mod full_disk;
+mod long_scripts;
 mod parts;
 mod restarts;
 
 use crate::support::Client;
 
-fn compact(client: &mut Client) {
+pub fn compact(client: &mut Client) {
     client.check("BGREWRITEAOF", "Background append only file rewriting ...");
     client.await_info("aof_rewrite_scheduled", 0);
     client.await_info("aof_rewrite_in_progress", 0);
