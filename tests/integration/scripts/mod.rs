@@ -1,6 +1,7 @@
 //! EVAL and its relatives, and SORT, as one client sees them.
 
 mod as_in_redis;
+mod fair_waits;
 mod found_keys;
 mod long_runs;
 
