@@ -3,6 +3,7 @@
 mod commands;
 mod faults;
 mod links;
+mod long_scripts;
 mod pairs;
 mod pause;
 mod proxy;

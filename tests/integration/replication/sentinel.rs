@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use super::*;
-use crate::support::{free_port, repo_path, run_ok};
+use crate::support::{FOR_EVER, Hold, free_port, repo_path, run_ok};
 
 fn sentinel(primary_port: u16) -> Server {
     let (setup, port) = (Setup::new(), free_port());
@@ -108,4 +108,51 @@ fn planned_switch_under_sentinel_acknowledges_nothing_that_it_loses() {
     follow(&old, new.port).check("CLIENT UNPAUSE", "OK");
     writer.read().check("-READONLY ...");
     new.client().check("MGET kept held", "['1' nil]");
+}
+
+#[test]
+fn only_a_sentinels_ping_gets_busy_while_a_script_is_overdue() {
+    for hold in Hold::ALL {
+        let server = Setup::new().impatient().start();
+        let [mut sentinel, mut named, mut plain] = [(); 3].map(|()| server.client());
+        sentinel.script("CLIENT SETNAME sentinel-0a1b2c3d-cmd => OK \n PING => PONG");
+        named.check("CLIENT SETNAME my-sentinel-app", "OK");
+        let mut stuck = hold.start(&server, FOR_EVER);
+        sentinel.check("PING", "-BUSY ...");
+        named.check("PING", "PONG");
+        plain.check("PING", "PONG");
+        sentinel.check("SCRIPT KILL", "OK");
+        stuck.read().check("-ERR Script killed by user ...");
+        sentinel.check("PING", "PONG");
+    }
+}
+
+#[test]
+fn sentinels_ping_gets_pong_while_a_long_script_is_not_overdue() {
+    for threshold_ms in [0, 600_000] {
+        let server = Setup::new()
+            .flag("busy-reply-threshold", threshold_ms)
+            .start();
+        let _stuck = server.long_script(&["EVAL", FOR_EVER, "1", "q"]);
+        (server.client()).script("CLIENT SETNAME sentinel-0a1b2c3d-cmd => OK \n PING => PONG");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-sentinel"]
+fn sentinel_kills_an_endless_script() {
+    for hold in [Hold::Declared, Hold::WholeKeyspace] {
+        let server = Setup::new().impatient().start();
+        let mut client = server.client();
+        client.check("SET q old", "OK");
+        // Alone it has no quorum for a failover, so only a kill is left.
+        let _sentinel = sentinel(server.port);
+        wait_until("it has connected", || {
+            client.call("CLIENT LIST").text().contains("name=sentinel-")
+        });
+        let mut stuck = hold.start(&server, FOR_EVER);
+        client.check("PING", "PONG");
+        stuck.read().check("-ERR Script killed by user ...");
+        client.check("GET q", "'old'");
+    }
 }
