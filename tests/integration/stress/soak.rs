@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use super::*;
 use crate::replication::{assert_same, pair};
 use crate::support::workload::Workload;
-use crate::support::{MIB, Server, free_port, wait_until};
+use crate::support::{MIB, Server, UNTIL_RELEASED, encode, free_port, wait_until};
 
 const WRITERS: usize = 4;
 const PIPELINES_EACH: usize = 40;
@@ -17,6 +17,11 @@ const PIPELINES_EACH: usize = 40;
 /// None of these makes or destroys a token, in the sets or in the lists `l0` to `l5`.
 const MORE: &[&str] = &[
     "BLMOVE <l> <l> LEFT RIGHT 0.002",
+    "BRPOPLPUSH <l> <l> 0.002",
+    // These two last long enough to be moved to a worker.
+    "EVAL \"redis.call('RPOPLPUSH', unpack(KEYS)) for i = 1, 5e5 do end\" 2 <l> <l>",
+    "EVAL \"redis.call('SMOVE', unpack(ARGV)) for i = 1, 5e5 do end\" 0 <t> <t> <token>",
+    "EXISTS l0 l1 l2 l3 l4 l5",
     "EVAL \"return redis.call('SMOVE', unpack(ARGV))\" 0 <t> <t> <token>",
     "EVAL \"return redis.call('RPOPLPUSH', unpack(ARGV))\" 0 <l> <l>",
     "SET <brief> 1 PX 2",
@@ -44,6 +49,26 @@ fn write(mut client: Client, seed: u64, progress: &AtomicUsize) -> Option<()> {
     Some(())
 }
 
+/// The script has a token in its hand meanwhile, which a snapshot that saw its writes would lose.
+fn snapshot_and_pause_amid_a_script(server: &Server, rng: &mut Rng) {
+    let (mut mover, mut admin) = (server.client(), server.client());
+    let script = format!(
+        "local token for _, list in ipairs(KEYS) do token = token or redis.call('LPOP', list) end
+        {UNTIL_RELEASED}
+        redis.call('RPUSH', KEYS[1], token)"
+    );
+    let lists = ["l0", "l1", "l2", "l3", "l4", "l5"];
+    mover.write(&encode(&[&["EVAL", &script, "6"][..], &lists].concat()));
+    wait_until("a long script runs", || {
+        admin.info_number("long_scripts_running") > 0
+    });
+    // It may be refused, as the last round's is still under way.
+    admin.call(rng.choice(["SAVE", "BGSAVE", "BGREWRITEAOF"]).unwrap());
+    admin.check("CLIENT PAUSE 5 WRITE", "OK");
+    let _release = server.release_scripts();
+    mover.read().check("nil");
+}
+
 fn run_round(server: &Server, seed: u64, crashes: bool) {
     let progress = &AtomicUsize::new(0);
     std::thread::scope(|scope| {
@@ -55,10 +80,7 @@ fn run_round(server: &Server, seed: u64, crashes: bool) {
         }
         let mut rng = Rng::with_seed(seed);
         (0..10).for_each(|_| vanish(server.client(), &mut rng));
-        // It may be refused, as the last round's is still under way.
-        server
-            .client()
-            .call(rng.choice(["BGSAVE", "BGREWRITEAOF"]).unwrap());
+        snapshot_and_pause_amid_a_script(server, &mut rng);
         if crashes {
             let point = rng.usize(..WRITERS * PIPELINES_EACH);
             wait_until("the writers progress", || progress.load(Relaxed) > point);
