@@ -9,22 +9,22 @@ use zshard::storage::{Directory, recover};
 
 /// As much as a ZADD of a 14-byte member to a key of 19 bytes logs.
 const EFFECT_BYTES: usize = 46;
-const JOBS_PER_ROUND: usize = 32;
+const JOBS_PER_GROUP: usize = 32;
 
 #[derive(Clone, Copy)]
 enum Stage {
-    /// Handing in also takes the job's own lock, so this is an upper bound for the shared one.
+    /// A vote also takes the job's own lock, so this is an upper bound for the shared one.
     Join,
     Write,
 }
 
-fn time_rounds(stage: Stage, effects: &[u8], groups: u64) -> Duration {
+fn time_groups(stage: Stage, effects: &[u8], groups: u64) -> Duration {
     let (directory, config) = (tempfile::tempdir().unwrap(), Config::default());
     let directory = Directory::unlocked(directory.path(), &config.dbfilename);
     let log = recover(&directory, &config).unwrap().log.unwrap();
     let sequencer = Sequencer::default();
     let group = |_| {
-        let jobs = [(); JOBS_PER_ROUND].map(|()| Commit::new(1, ShardSet::of(0)));
+        let jobs = [(); JOBS_PER_GROUP].map(|()| Commit::new(ShardSet::of(0)));
         let started = Instant::now();
         for job in &jobs {
             _ = sequencer.vote(job, effects, &[]);
@@ -46,11 +46,11 @@ pub fn serial_part(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("serial");
     for writes_per_job in [1, 16] {
         let effects = vec![0; EFFECT_BYTES * writes_per_job];
-        let writes = writes_per_job * JOBS_PER_ROUND;
+        let writes = writes_per_job * JOBS_PER_GROUP;
         group.throughput(Throughput::Elements(writes as u64));
         for (name, stage) in [("join", Stage::Join), ("write", Stage::Write)] {
             group.bench_function(format!("{name}_{writes_per_job}_writes_a_job"), |bencher| {
-                bencher.iter_custom(|groups| time_rounds(stage, &effects, groups));
+                bencher.iter_custom(|groups| time_groups(stage, &effects, groups));
             });
         }
     }

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use tokio::runtime::{Builder, Runtime};
 use zshard::command::resolve;
 use zshard::config::Config;
-use zshard::engine::{Batch, Engine, Shard};
+use zshard::engine::{Batch, Engine};
 use zshard::keyspace::shard_of;
 use zshard::resp::{Args, Protocol, Reply, split_words};
 
@@ -27,8 +27,8 @@ fn start() -> Arc<Engine> {
     })
     .unwrap();
     for id in 0..SHARDS {
-        let shard = Shard::new(engine.clone(), id);
-        std::thread::spawn(move || runtime().block_on(shard.run()));
+        let shard = engine.clone().run_shard(id);
+        std::thread::spawn(move || runtime().block_on(shard));
     }
     engine
 }

@@ -16,11 +16,7 @@ static POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
     let builder = ThreadPoolBuilder::new()
         .num_threads(*CORES - 1)
         .thread_name(|_| "algebra".into())
-        .start_handler(|_| {
-            // The threads that serve clients go first. Only on Linux is a priority one thread's.
-            #[cfg(target_os = "linux")]
-            let _ = rustix::process::setpriority_process(None, 10);
-        });
+        .start_handler(|_| crate::telemetry::cpu::lower_priority());
     builder.build().ok()
 });
 

@@ -73,6 +73,12 @@ fn quotable(text: &[u8], limit: usize) -> &[u8] {
 }
 
 impl Error {
+    pub fn busy() -> Self {
+        Self::line(
+            "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
+        )
+    }
+
     pub fn line(line: impl Into<String>) -> Self {
         Self::Line(line.into().into_bytes())
     }

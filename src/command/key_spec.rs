@@ -9,7 +9,7 @@ use crate::resp::{Args, parse_int};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
-    /// A pinned version will do.
+    /// The key is only read.
     Shared,
     Exclusive,
 }

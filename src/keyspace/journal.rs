@@ -53,6 +53,10 @@ impl Journal {
         self.changes
     }
 
+    pub fn has_changes(&self) -> bool {
+        self.changes > 0 || !self.touched.is_empty() || !self.effects.0.is_empty()
+    }
+
     pub fn growth_bytes(&self) -> i64 {
         self.growth_bytes
     }

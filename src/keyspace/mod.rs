@@ -45,5 +45,5 @@ pub use partition::{Partition, Partitions};
 pub use replay::Replay;
 pub use store::{Lookup, Store};
 pub use table::Table;
-pub use value::{Entry, Kind, UnixMs, Value, WrongType, now_ms};
+pub use value::{Entry, Kind, UnixMs, Value, WrongType, now_ms, time_until};
 pub use view::{Reader, View};

@@ -1,7 +1,7 @@
 //! What a key holds. A clone is one reference count, and is a version that never changes.
 
 use std::num::NonZeroU64;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use triomphe::Arc;
 
@@ -18,6 +18,13 @@ pub fn now_ms() -> UnixMs {
     SystemTime::now()
         .duration_since(UNIX_EPOCH)
         .map_or(0, |since| since.as_millis() as UnixMs)
+}
+
+/// How long to sleep for a wall-clock time. The cap bounds the harm when that clock is set.
+pub fn time_until(at: UnixMs) -> Duration {
+    let now = UNIX_EPOCH.elapsed().unwrap_or_default();
+    let left = Duration::from_millis(at).saturating_sub(now);
+    left.min(Duration::from_secs(10))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::intake::{Intake, IntakeError};
 use crate::command::{Budget, Call, Handler, Host};
-use crate::engine::{Commands, Engine};
+use crate::engine::{Commands, Context};
 use crate::keyspace::{Journal, Partitions, View};
 use crate::resp::{Protocol, Reply};
 use crate::storage;
@@ -72,14 +72,14 @@ pub fn apply_stream(
     Ok(input.len())
 }
 
-fn apply_file(engine: &Engine, path: &Path, from: u64, all: &mut Partitions) -> io::Result<usize> {
+fn apply_file(engine: &Context, path: &Path, from: u64, all: &mut Partitions) -> io::Result<usize> {
     let mut file = File::open(path)?;
     file.seek(SeekFrom::Start(from))?;
     apply_stream(engine, file, all)
 }
 
 /// `files` are in the order that they were written.
-pub fn load_redis_log(engine: &Engine, files: &[PathBuf]) -> Result<Partitions, RedisLogError> {
+pub fn load_redis_log(engine: &Context, files: &[PathBuf]) -> Result<Partitions, RedisLogError> {
     let (config, mut partitions) = (engine.config.load(), Partitions::new(engine.shards.len()));
     for path in files {
         let failed = |reason: String| RedisLogError::Commands {

@@ -71,7 +71,9 @@ impl Replication {
     pub(super) async fn change_role(&self, role: Role) {
         let engine = self.engine.clone();
         if engine.role() != role {
-            self.engine.at_cut(move |_| engine.assume_role(role)).await;
+            self.engine
+                .at_quiescent_point(move |_| engine.assume_role(role))
+                .await;
         }
     }
 

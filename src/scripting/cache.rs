@@ -1,6 +1,7 @@
 //! Scripts by their SHA-1 digests, within a bound on their bytes.
 
 use std::collections::VecDeque;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
@@ -25,6 +26,8 @@ bitflags::bitflags! {
 pub struct Script {
     pub digest: Digest,
     pub flags: ScriptFlags,
+    /// Set once it has used an undeclared key of another shard than the one that ran it.
+    pub crosses_shards: AtomicBool,
     /// Without the `#!` line, but with its line break.
     pub(super) source: Box<[u8]>,
     /// Set by the first thread to compile it.
@@ -94,6 +97,7 @@ impl Script {
         Ok(Arc::new(Self {
             digest,
             flags,
+            crosses_shards: AtomicBool::new(false),
             source: source.into(),
             bytecode: OnceLock::new(),
         }))

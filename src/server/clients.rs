@@ -12,7 +12,6 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::{SockAddr, Socket};
 
 use super::mailbox::Mailbox;
-use super::pause::Passage;
 use crate::config::{OutputLimit, OutputLimits};
 use crate::engine::{Caller, Subscriber, Waiters};
 use crate::keyspace::{Db, UnixMs, now_ms};
@@ -58,7 +57,6 @@ pub struct Client {
     pub has_overflowed: AtomicBool,
     /// Since when the output has been over the soft limit, or 0.
     pub over_limit_since: Count,
-    pub passage: Passage,
     /// Replication has taken its connection over.
     pub is_replica: AtomicBool,
     is_unix: bool,
@@ -244,7 +242,6 @@ impl Clients {
             patterns: Count::default(),
             has_overflowed: AtomicBool::new(false),
             over_limit_since: Count::default(),
-            passage: Passage::default(),
             is_replica: AtomicBool::new(false),
             is_unix: peer.is_unix(),
             is_killed: AtomicBool::new(false),

@@ -1,7 +1,7 @@
 //! CLIENT PAUSE: holds commands back, so that replicas can catch up before a planned switch.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -26,17 +26,6 @@ pub struct Pause {
     lifted: Notify,
 }
 
-/// Odd while a client's commands are in the engine.
-#[derive(Default)]
-pub struct Passage(AtomicU64);
-
-impl Passage {
-    #[inline]
-    pub fn leave(&self) {
-        self.0.fetch_add(1, SeqCst);
-    }
-}
-
 impl Pause {
     #[inline]
     pub fn paused(&self) -> Paused {
@@ -56,17 +45,6 @@ impl Pause {
         }
     }
 
-    /// After true, call [`Passage::leave`].
-    #[inline]
-    pub fn enter(&self, passage: &Passage, may_write: impl Fn() -> bool) -> bool {
-        passage.0.fetch_add(1, SeqCst);
-        let is_held = self.holds(may_write);
-        if is_held {
-            passage.leave();
-        }
-        !is_held
-    }
-
     pub async fn await_end(&self) {
         let mut lifted = std::pin::pin!(self.lifted.notified());
         lifted.as_mut().enable();
@@ -77,8 +55,8 @@ impl Pause {
 }
 
 impl Server {
-    /// Returns once the commands that were under way have ended. As in Redis, a pause that is in
-    /// force only gets longer and stricter.
+    /// Returns once every write that was under way has committed, or is sure to wait for the end.
+    /// As in Redis, a pause that is in force only gets longer and stricter.
     pub(super) async fn pause_clients(self: &Arc<Self>, paused: Paused, duration: Duration) {
         const LONGEST: Duration = Duration::from_secs(1 << 30);
         {
@@ -97,18 +75,8 @@ impl Server {
             self.pause.paused.fetch_max(paused as u8, SeqCst);
             self.engine.set_paused(true);
         }
-        for client in self.clients.all() {
-            let seen = client.passage.0.load(SeqCst);
-            while seen % 2 == 1
-                && client.passage.0.load(SeqCst) == seen
-                && self.pause.paused() != Paused::Nothing
-            {
-                tokio::time::sleep(Duration::from_millis(1)).await;
-            }
-        }
-        // The shards' own jobs, such as those that remove what has expired.
         if !self.is_loading() {
-            self.engine.at_cut(drop).await;
+            self.engine.at_quiescent_point(drop).await;
         }
     }
 

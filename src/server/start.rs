@@ -132,7 +132,7 @@ async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), Sta
             }
         }
     };
-    let saver = Saver::start(engine, directory, recovered).await?;
+    let saver = Saver::start(engine, directory, recovered)?;
     server.replication.start(saver.clone()).await;
     let _ = server.saver.set(saver);
     listeners.serve_clients(&server)?;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use tokio::runtime::{Builder, Handle};
 
-use crate::engine::{Engine, Shard};
+use crate::engine::Engine;
 use crate::telemetry::memory;
 
 pub struct Threads {
@@ -21,13 +21,13 @@ impl Threads {
                 .enable_all()
                 .thread_name("log-write")
                 .build()?;
-            let (handle, shard) = (runtime.handle().clone(), Shard::new(engine.clone(), id));
+            let (handle, shard) = (runtime.handle().clone(), engine.clone().run_shard(id));
             // As a task, the shard takes its turn after the connections that have woken it.
             std::thread::Builder::new()
                 .name(format!("shard-{id}"))
                 .spawn(move || {
                     memory::keep_spare_blocks();
-                    runtime.block_on(runtime.spawn(shard.run()))
+                    runtime.block_on(runtime.spawn(shard))
                 })?;
             Ok(handle)
         };

@@ -1,4 +1,4 @@
-//! The CPU time of the process.
+//! The CPU time of the process, and which threads get it first.
 
 use std::time::Duration;
 
@@ -25,4 +25,11 @@ pub fn user_and_system_seconds() -> (f64, f64) {
             seconds().zip(seconds())
         });
     split.unwrap_or((time().as_secs_f64(), 0.0))
+}
+
+/// Lets the threads that serve clients go before this one when cores are short.
+pub fn lower_priority() {
+    // Only on Linux does a priority belong to one thread. Without it, work is merely less polite.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::setpriority_process(None, 10);
 }

@@ -1,12 +1,11 @@
-//! Shards hand in jobs, and take turns to write the log, which may refuse a group.
+//! Shards vote for jobs, and take turns to write the log, which may refuse a group.
 
 use std::sync::{Arc, Mutex};
 
 use loom::thread;
 
 use crate::check_outcomes_with;
-use crate::engine::commit::sequencer::{Commit, Outcome, Sequencer};
-use crate::engine::commit::shard_set::ShardSet;
+use crate::engine::commit::{Commit, Outcome, Sequencer, ShardSet};
 
 const PREEMPTIONS: Option<usize> = Some(3);
 
@@ -85,10 +84,10 @@ impl World {
 
 fn on(shards: &[usize]) -> (Arc<Commit>, ShardSet) {
     let listeners: ShardSet = shards.iter().copied().collect();
-    (Commit::new(shards.len(), listeners), listeners)
+    (Commit::new(listeners), listeners)
 }
 
-/// A pipeline has the parts `a` and `b`, or is cut short at `b`. On the shard of `a`, another job
+/// A pipeline has the participants `a` and `b`, or is cut short at `b`. On the shard of `a`, another job
 /// builds on it.
 fn pipeline_and_follower(
     refusals: usize,
@@ -112,7 +111,7 @@ fn pipeline_and_follower(
 }
 
 #[test]
-fn parts_are_logged_in_one_record_and_before_the_job_that_builds_on_them() {
+fn participants_are_logged_in_one_record_and_before_the_job_that_builds_on_them() {
     let expected = ["ab|c", "ba|c", "abc"].map(|log| (log.to_string(), [true; 2]));
     check_outcomes_with(PREEMPTIONS, expected, || {
         pipeline_and_follower(0, false, "c")
@@ -127,14 +126,14 @@ fn job_that_builds_on_a_refused_one_is_never_logged() {
 }
 
 #[test]
-fn job_that_builds_on_a_part_is_taken_back_when_another_part_gives_up() {
+fn job_that_builds_on_a_participant_is_aborted_when_another_gives_up() {
     check_outcomes_with(PREEMPTIONS, [(String::new(), [false; 2])], || {
         pipeline_and_follower(0, true, "c")
     });
 }
 
 #[test]
-fn read_shares_the_fate_of_the_write_that_it_saw() {
+fn read_shares_the_outcome_of_the_write_that_it_saw() {
     let kept = ["ab", "ba"].map(|log| (log.to_string(), [true; 2]));
     check_outcomes_with(PREEMPTIONS, kept, || pipeline_and_follower(0, false, ""));
     check_outcomes_with(PREEMPTIONS, [(String::new(), [false; 2])], || {
@@ -158,7 +157,7 @@ fn job_that_finds_the_log_taken_is_written_next() {
 }
 
 #[test]
-fn exactly_the_jobs_that_are_kept_are_in_the_log() {
+fn exactly_the_jobs_that_commit_are_in_the_log() {
     let expected = [
         ("", [false, false]),
         ("a", [true, false]),
@@ -172,28 +171,16 @@ fn exactly_the_jobs_that_are_kept_are_in_the_log() {
 }
 
 #[test]
-fn worker_that_waits_for_the_log_thread_is_woken_whoever_places_its_job() {
-    let expected = ["aw", "a|w"].map(String::from);
-    check_outcomes_with(PREEMPTIONS, expected, || {
-        let (world, (earlier, _)) = (World::refusing(0), on(&[0]));
-        let (log, shard, followed) = (world.clone(), world.clone(), earlier.clone());
-        let log_thread = thread::spawn(move || {
-            while !log.records.lock().unwrap().concat().contains('w') {
-                log.sequencer.await_group();
-                log.write();
-            }
-        });
-        let shard = thread::spawn(move || {
-            shard.sequencer.vote(&earlier, b"a", &[]);
-            shard.sequencer.leave_to_writer();
-        });
-        let job = Commit::new(1, ShardSet::default());
-        world.sequencer.vote(&job, b"w", &[followed]);
-        assert_eq!(world.sequencer.await_outcome(&job), Outcome::Committed);
-        [log_thread, shard]
-            .into_iter()
-            .for_each(|thread| thread.join().unwrap());
-        world.records.lock().unwrap().join("|")
+fn coordinated_job_is_logged_once_whichever_participant_votes_last() {
+    check_outcomes_with(PREEMPTIONS, [("w".to_string(), [true])], || {
+        let (world, job, both) = (World::refusing(0), Commit::coordinated(), on(&[0, 1]).1);
+        job.enlist(2, both);
+        world.tell(world.sequencer.vote(&job, b"w", &[]));
+        let (other_world, other_job) = (world.clone(), job.clone());
+        let other = thread::spawn(move || other_world.turn(&other_job, "", &[]));
+        world.turn(&job, "", &[]);
+        other.join().unwrap();
+        world.end([(&job, both)])
     });
 }
 
@@ -212,8 +199,9 @@ fn log_thread_is_woken_for_a_job_that_came_while_a_shard_was_writing() {
         });
         let shard = thread::spawn(move || shard.write());
         let commit_on_worker = |effects: &[u8]| {
-            let job = Commit::new(1, ShardSet::default());
+            let job = Commit::coordinated();
             world.sequencer.vote(&job, effects, &[]);
+            world.sequencer.leave_to_writer();
             assert_eq!(world.sequencer.await_outcome(&job), Outcome::Committed);
         };
         commit_on_worker(b"w");

@@ -6,23 +6,26 @@
     reason = "the models use only the concurrent parts"
 )]
 
-pub use zshard::{collections, config, telemetry};
+pub use zshard::{collections, command, config, telemetry};
 
 #[path = "../../src/keyspace"]
 pub mod keyspace {
     pub use zshard::keyspace::*;
 
     pub mod table;
+
+    pub struct Partition(pub Box<[table::Table; DATABASES]>);
 }
 
 #[path = "../../src/engine"]
 pub mod engine {
-    pub mod commit {
-        pub mod sequencer;
-        pub mod shard_set;
-    }
-
+    pub mod commit;
+    pub mod locks;
     pub mod mvcc;
+
+    pub mod shard {
+        pub mod try_lock;
+    }
 
     pub mod registry {
         pub mod waiters {

@@ -1,4 +1,4 @@
-//! Shards publish drafts into their tables beside a lock-free reader.
+//! Shards publish versions into their tables beside a lock-free reader.
 //!
 //! The reader is the thread that is spawned. Loom does not move a reader who has run first behind a
 //! writer who loads a slot before storing to it.
@@ -6,9 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::engine::mvcc::intents::Intent;
-use crate::engine::mvcc::uncommitted::{Hold, Uncommitted, WriteSetId};
-use crate::engine::mvcc::versions::{Versions, read_together};
+use crate::engine::mvcc::{IntentGuard, Uncommitted, Use, Versions, WriteSetId, read_together};
 use crate::keyspace::table::RowRef;
 use crate::keyspace::{Entry, Key, Value};
 use crate::sync::{AtomicU32, pin};
@@ -41,18 +39,18 @@ fn read(versions: &Versions, id: u8) -> Option<u64> {
 
 struct Shard {
     versions: Arc<Versions>,
-    drafts: Uncommitted,
+    uncommitted: Uncommitted,
     latest: WriteSetId,
 }
 
-type WriteSet = (WriteSetId, Vec<Hold>);
+type WriteSet = (WriteSetId, Vec<Use>);
 
 impl Shard {
     /// Each of `keys` is published as 1.
     fn with(keys: &[u8]) -> Self {
         let versions = Arc::new(Versions::new(2));
         let mut shard = Self {
-            drafts: Uncommitted::new(versions.clone()),
+            uncommitted: Uncommitted::new(versions.clone()),
             versions,
             latest: 0,
         };
@@ -61,37 +59,49 @@ impl Shard {
     }
 
     fn run(&mut self, keys: &[u8], value: u64) -> WriteSet {
-        let mut holds = Vec::new();
+        let mut uses = Vec::new();
         self.latest += 1;
         for &id in keys {
-            let at =
-                self.drafts
-                    .check_out(key(id), self.drafts.find(key(id)), self.latest, &mut holds);
-            self.drafts[at].entry =
+            let at = self.uncommitted.check_out(
+                key(id),
+                self.uncommitted.find(key(id)),
+                self.latest,
+                &mut uses,
+            );
+            self.uncommitted[at].entry =
                 (value != MISSING).then(|| Entry::new(Value::String([][..].into()), Some(value)));
-            self.drafts[at].note_change(true);
+            self.uncommitted[at].note_change(true);
         }
-        (self.latest, holds)
+        (self.latest, uses)
     }
 
-    fn keep(&mut self, (id, holds): WriteSet) {
-        holds
-            .into_iter()
-            .for_each(|hold| self.drafts.release(hold, id, true));
-        self.drafts.publish();
+    fn look(&mut self, id: u8) -> WriteSet {
+        let mut uses = Vec::new();
+        self.latest += 1;
+        (self.uncommitted).check_out(
+            key(id),
+            self.uncommitted.find(key(id)),
+            self.latest,
+            &mut uses,
+        );
+        (self.latest, uses)
+    }
+
+    fn commit(&mut self, (id, uses): WriteSet) {
+        uses.into_iter()
+            .for_each(|used| self.uncommitted.release(used, id, true));
+        self.uncommitted.publish();
     }
 
     fn write(&mut self, keys: &[u8], value: u64) {
-        let stake = self.run(keys, value);
-        self.keep(stake);
+        let write_set = self.run(keys, value);
+        self.commit(write_set);
     }
 
-    fn mark(&self, id: u8, mark: Intent) {
-        self.versions.intents.mark(Some(key(id).hash), mark);
-    }
-
-    fn unmark(&self, id: u8, mark: Intent) {
-        self.versions.intents.unmark(Some(key(id).hash), mark);
+    /// What a job on several keys does before it votes.
+    fn expose(&mut self, id: u8) {
+        self.uncommitted
+            .expose(self.uncommitted.find(key(id)).unwrap());
     }
 }
 
@@ -152,9 +162,9 @@ fn write_is_read_from_a_checkpoint_while_a_later_one_is_pending() {
         || {
             reply_then_read(&[A], |shard, replied| {
                 let first = shard.run(&[A], 2);
-                shard.drafts.turn += 1;
+                shard.uncommitted.turn += 1;
                 shard.run(&[A], 3);
-                shard.keep(first);
+                shard.commit(first);
                 replied.store(2, SeqCst);
             })
         },
@@ -162,7 +172,7 @@ fn write_is_read_from_a_checkpoint_while_a_later_one_is_pending() {
 }
 
 #[test]
-fn write_without_a_checkpoint_hides_its_key_until_the_later_one_is_kept() {
+fn write_without_a_checkpoint_has_an_intent_until_the_later_one_commits() {
     let expected = [
         (0, Some(1)),
         (0, None),
@@ -173,15 +183,15 @@ fn write_without_a_checkpoint_hides_its_key_until_the_later_one_is_kept() {
     check_outcomes_with(PREEMPTIONS, expected, || {
         reply_then_read(&[A], |shard, replied| {
             let (first, second) = (shard.run(&[A], 2), shard.run(&[A], 3));
-            shard.keep(first);
+            shard.commit(first);
             replied.store(2, SeqCst);
-            shard.keep(second);
+            shard.commit(second);
         })
     });
 }
 
 #[test]
-fn write_that_a_loan_has_seen_is_not_missed_after_the_loan_is_answered() {
+fn write_that_the_coordinator_has_seen_is_not_missed_after_its_job_is_answered() {
     let expected = [
         (0, Some(1)),
         (0, None),
@@ -192,34 +202,34 @@ fn write_that_a_loan_has_seen_is_not_missed_after_the_loan_is_answered() {
     check_outcomes_with(PREEMPTIONS, expected, || {
         reply_then_read(&[A], |shard, replied| {
             let write = shard.run(&[A], 2);
-            shard.drafts.expose(key(A));
+            shard.expose(A);
             replied.store(2, SeqCst);
-            shard.keep(write);
+            shard.commit(write);
         })
     });
 }
 
-type Work = fn(&mut Shard, u8);
+/// What a shard does once the commit is in the log.
+type Publish = Box<dyn FnOnce(&mut Shard) + Send>;
+/// What it does before it votes.
+type Prepare = fn(&mut Shard, u8) -> Publish;
 type Places = [(Arc<Versions>, u8); 2];
 
-/// Has the shards of `A` and `B` do their `work` side by side, after both are `marked`.
+/// Has the shards of `A` and `B` prepare, and then publish side by side.
 fn read_beside<T: Send + 'static>(
-    marked: Work,
-    work: Work,
+    prepare: Prepare,
     read: impl FnOnce(&Places) -> T + Send + 'static,
 ) -> T {
-    let mut shards = [A, B].map(|id| (Shard::with(&[id]), id));
-    let places = shards
-        .each_ref()
-        .map(|(shard, id)| (shard.versions.clone(), *id));
+    let shards = [A, B].map(|id| (Shard::with(&[id]), id));
+    let places = (shards.each_ref()).map(|(shard, id)| (shard.versions.clone(), *id));
     let reader = spawn(move || read(&places));
-    shards.iter_mut().for_each(|(shard, id)| marked(shard, *id));
-    let [(mut first, _), (mut second, _)] = shards;
+    let [(publish_first, mut first), (publish_second, mut second)] =
+        shards.map(|(mut shard, id)| (prepare(&mut shard, id), shard));
     let other = spawn(move || {
-        work(&mut second, B);
+        publish_second(&mut second);
         second
     });
-    work(&mut first, A);
+    publish_first(&mut first);
     let shards = [first, other.join().unwrap()];
     let seen = reader.join().unwrap();
     assert!(shards.iter().all(|shard| shard.versions.intents.is_clear()));
@@ -227,23 +237,20 @@ fn read_beside<T: Send + 'static>(
 }
 
 /// A reader may get anything but the new value of one key and then the old value of the other.
-fn check_one_key_after_the_other(order: [usize; 2], marked: Work, work: Work) {
+fn check_one_key_after_the_other(order: [usize; 2], prepare: Prepare) {
     let expected = [[1, 1], [1, 2], [2, 2]].map(Some).into_iter().chain([None]);
     check_outcomes_with(PREEMPTIONS, expected, move || {
-        let [first, second] = read_beside(marked, work, move |places| {
+        let [first, second] = read_beside(prepare, move |places| {
             order.map(|at| read(&places[at].0, places[at].1))
         });
         Some([first?, second?])
     });
 }
 
-fn hide(shard: &mut Shard, id: u8) {
-    shard.mark(id, Intent::Hide);
-}
-
-fn write_and_reveal(shard: &mut Shard, id: u8) {
-    shard.write(&[id], 2);
-    shard.unmark(id, Intent::Hide);
+fn write_with_intent(shard: &mut Shard, id: u8) -> Publish {
+    let write = shard.run(&[id], 2);
+    shard.expose(id);
+    Box::new(|shard| shard.commit(write))
 }
 
 fn read_both(places: &Places) -> Option<[u64; 2]> {
@@ -254,29 +261,28 @@ fn read_both(places: &Places) -> Option<[u64; 2]> {
 }
 
 #[test]
-fn reader_of_one_key_then_another_never_sees_half_of_a_job_in_parts() {
-    check_one_key_after_the_other([0, 1], hide, write_and_reveal);
-    check_one_key_after_the_other([1, 0], hide, write_and_reveal);
+fn reader_of_one_key_then_another_never_sees_half_of_a_job_on_two_shards() {
+    check_one_key_after_the_other([0, 1], write_with_intent);
+    check_one_key_after_the_other([1, 0], write_with_intent);
 }
 
 #[test]
 fn reader_of_one_key_then_another_never_sees_half_a_flush() {
-    check_one_key_after_the_other(
-        [0, 1],
-        |shard, _| shard.versions.intents.mark(None, Intent::Hide),
-        |shard, id| {
+    check_one_key_after_the_other([0, 1], |shard, id| {
+        let intent = IntentGuard::new(&shard.versions, [None]);
+        Box::new(move |shard| {
             let mut flushed = Shard::with(&[]);
             flushed.write(&[id], 2);
-            shard.drafts.tables[0].install((*flushed.drafts.tables[0]).clone());
-            shard.versions.intents.unmark(None, Intent::Hide);
-        },
-    );
+            shard.uncommitted.tables[0].install((*flushed.uncommitted.tables[0]).clone());
+            drop(intent);
+        })
+    });
 }
 
 #[test]
 fn keys_read_together_are_both_before_a_job_or_both_after() {
     check_outcomes_with(PREEMPTIONS, [None, Some([1, 1]), Some([2, 2])], || {
-        read_beside(hide, write_and_reveal, read_both)
+        read_beside(write_with_intent, read_both)
     });
 }
 
@@ -304,25 +310,16 @@ fn key_that_is_missing_twice_is_not_taken_for_missing_in_between() {
 }
 
 /// Three jobs in order: a write of `B`, a read of both, and a write of `A`. The read puts the writes
-/// in that order, though their shards do not wait for each other.
+/// in that order, though their shards publish without waiting for each other.
 #[test]
 fn reader_who_has_seen_the_later_of_two_ordered_writes_sees_the_earlier() {
-    let marked: Work = |shard, id| {
-        if id == B {
-            shard.mark(id, Intent::Change);
-        }
-        shard.mark(id, Intent::Follow);
-    };
-    check_one_key_after_the_other([0, 1], marked, |shard, id| {
-        if id == B {
-            let write = shard.run(&[id], 2);
-            shard.drafts.expose(key(id));
-            shard.unmark(id, Intent::Follow);
-            shard.keep(write);
-            shard.unmark(id, Intent::Change);
-        } else {
-            shard.unmark(id, Intent::Follow);
-            shard.write(&[id], 2);
-        }
+    check_one_key_after_the_other([0, 1], |shard, id| {
+        let earlier = (id == B).then(|| shard.run(&[id], 2));
+        let read = shard.look(id);
+        shard.expose(id);
+        let later = (id == A).then(|| shard.run(&[id], 2));
+        Box::new(|shard| {
+            (earlier.into_iter().chain([read]).chain(later)).for_each(|job| shard.commit(job))
+        })
     });
 }

@@ -24,13 +24,13 @@ impl Waiter {
 /// The lock stands for the key's entry in the registry of waiters.
 type Queue = Arc<Mutex<WaitQueue<Waiter, 1>>>;
 
-const LANE: usize = 0;
+const KIND: usize = 0;
 
 /// Waiters get their tickets in this order.
 fn queue_of(waiters: &[&Arc<Waiter>]) -> Queue {
     let mut queue = WaitQueue::default();
     for (&waiter, ticket) in waiters.iter().zip(0..) {
-        queue.push(LANE, (0, ticket), waiter.clone());
+        queue.push(KIND, (0, ticket), waiter.clone());
     }
     Arc::new(Mutex::new(queue))
 }
@@ -40,7 +40,7 @@ fn push(queue: &Queue, is_free: bool) -> &'static str {
     let claim = |waiter: &Waiter| waiter.claim.take();
     match queue.lock().claim_next(|_, _| true, |_| is_free, claim) {
         Next::Claimed(waiter, ()) => waiter.name,
-        Next::Later(waiter) => claim(&waiter).map_or("nobody yet", |()| "a visit"),
+        Next::Later(waiter) => claim(&waiter).map_or("nobody yet", |()| "a wake-up"),
         Next::Nobody => "nobody",
     }
 }
@@ -50,7 +50,7 @@ fn disconnect(waiter: &Waiter, queues: &[Queue]) -> bool {
     let has_won = waiter.claim.take().is_some();
     queues
         .iter()
-        .for_each(|queue| queue.lock().remove(LANE, (0, 0)));
+        .for_each(|queue| queue.lock().remove(KIND, (0, 0)));
     has_won
 }
 
@@ -76,16 +76,16 @@ fn exactly_one_of_two_pushes_a_timeout_and_a_disconnect_answers_a_waiter() {
         let [first, second] = pushes.map(|push| push.join().unwrap());
         let has_timed_out = timeout.join().unwrap();
 
-        assert_eq!(queues[0].lock().has_waiters_in(LANE), first == "waiter");
+        assert_eq!(queues[0].lock().has_waiters_in(KIND), first == "waiter");
         assert!(queues[1].lock().is_empty());
         (first, second, has_timed_out, has_left)
     });
 }
 
 #[test]
-fn waiter_that_is_put_off_keeps_its_place_until_it_leaves() {
+fn waiter_that_is_deferred_keeps_its_place_until_it_leaves() {
     check_outcomes(
-        [("a visit", false), ("nobody yet", true), ("nobody", true)],
+        [("a wake-up", false), ("nobody yet", true), ("nobody", true)],
         || {
             let waiter = Waiter::new("waiter");
             let queue = queue_of(&[&waiter]);

@@ -64,21 +64,21 @@ impl Feed {
         });
     }
 
-    pub(super) fn push_group(&self, effects: &[u8]) {
+    pub fn push_group(&self, effects: &[u8]) {
         self.push_if_room(|queued| Fed::Group(queued.copy(effects)));
     }
 
-    pub(in crate::engine) fn push_message(&self, Message { channel, payload }: &Message) {
+    pub fn push_message(&self, Message { channel, payload }: &Message) {
         self.push_if_room(|queued| Fed::Message(queued.copy(channel), queued.copy(payload)));
     }
 
-    pub(super) fn abandon(&self, id: u64) {
+    pub fn abandon(&self, id: u64) {
         self.push(|_| Some(Fed::Abandoned(id)));
     }
 
     /// Keeps the writer of a group waiting until the result is dropped.
     #[cfg(test)]
-    pub(in crate::engine) fn stall(&self) -> parking_lot::MutexGuard<'_, FedItems> {
+    pub fn stall(&self) -> parking_lot::MutexGuard<'_, FedItems> {
         self.queued.lock()
     }
 

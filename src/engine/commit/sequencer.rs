@@ -1,23 +1,26 @@
 //! Puts jobs' effects in one order, and decides the outcome of each job.
 //!
-//! A job lets its keys go as soon as it has run, and later jobs *follow* it: they build on changes
-//! that may yet be taken back. Its [`Commit`] is *placed* once all its shares have run and all
-//! that it follows are placed. It then joins the *group* that is filling, and one thread at a time
-//! writes a group to the log as one record. So the log holds whole jobs, each after those it has
-//! seen, and whatever follows a job that is taken back is taken back too.
+//! A job lets its keys go as soon as it has run, so a later job on those keys *depends* on it. A
+//! [`Commit`] is *sequenced* once every participant has voted for it and all that it depends on are
+//! sequenced. It then joins the *group* that is filling, and one thread at a time writes a group to
+//! the log as one record. So the log holds whole jobs, each after those that it depends on, and
+//! whatever depends on an aborted job is aborted too.
 //!
 //! The one lock that all writes cross is held to copy their bytes, and never for the disk.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
-use crate::engine::commit::shard_set::ShardSet;
+use smallvec::SmallVec;
+
+use super::shard_set::ShardSet;
 use crate::sync::{AtomicBool, AtomicU8, Condvar, Mutex};
 
 const KEPT_BUFFER_BYTES: usize = 256 << 10;
 
 /// Why the log refused a write.
 pub type Refusal = Arc<str>;
+pub type Dependencies = SmallVec<[Arc<Commit>; 2]>;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
@@ -36,8 +39,8 @@ struct Group {
     refusal: OnceLock<Refusal>,
 }
 
-enum Place {
-    Settled(Outcome),
+enum Position {
+    Decided(Outcome),
     In(Arc<Group>),
 }
 
@@ -46,37 +49,59 @@ struct Unsequenced {
     missing_votes: usize,
     effects: Vec<u8>,
     dependencies: Vec<Arc<Commit>>,
-    /// Whole commits that wait for this one to be placed.
+    /// Whole commits that wait for this one to be sequenced.
     parked: Vec<Arc<Commit>>,
 }
 
-/// What all the shares of one job have in common.
+/// What all the participants of one job have in common.
 pub struct Commit {
-    place: OnceLock<Place>,
+    position: OnceLock<Position>,
     unsequenced: Mutex<Unsequenced>,
-    /// The shards to wake once the outcome is known. With none, a thread waits for it.
-    listeners: ShardSet,
+    /// The shards to wake once the outcome is known.
+    listeners: OnceLock<ShardSet>,
 }
 
 impl Commit {
+    /// A commit that each of these shards is to vote for.
     #[inline]
-    pub fn new(shares: usize, listeners: ShardSet) -> Arc<Self> {
+    pub fn new(voters: ShardSet) -> Arc<Self> {
+        Self::with(voters.count(), voters.into())
+    }
+
+    /// A commit for its coordinator to vote for, after any call to [`Self::enlist`].
+    pub fn coordinated() -> Arc<Self> {
+        Self::with(1, OnceLock::new())
+    }
+
+    #[inline]
+    fn with(missing_votes: usize, listeners: OnceLock<ShardSet>) -> Arc<Self> {
         Arc::new(Self {
-            place: OnceLock::new(),
+            position: OnceLock::new(),
             unsequenced: Mutex::new(Unsequenced {
-                missing_votes: shares,
+                missing_votes,
                 ..Unsequenced::default()
             }),
             listeners,
         })
     }
 
+    /// Has the commit wait for this many more votes, from these shards.
+    pub fn enlist(&self, votes: usize, shards: ShardSet) {
+        self.unsequenced.lock().missing_votes += votes;
+        assert!(self.listeners.set(shards).is_ok(), "enlisted twice");
+    }
+
+    #[inline]
+    fn listeners(&self) -> ShardSet {
+        self.listeners.get().copied().unwrap_or_default()
+    }
+
     #[inline]
     pub fn outcome(&self) -> Outcome {
-        match self.place.get() {
+        match self.position.get() {
             None => Outcome::Pending,
-            Some(Place::Settled(outcome)) => outcome.clone(),
-            Some(Place::In(group)) => match group.state.load(SeqCst) {
+            Some(Position::Decided(outcome)) => outcome.clone(),
+            Some(Position::In(group)) => match group.state.load(SeqCst) {
                 PENDING => Outcome::Pending,
                 WRITTEN => Outcome::Committed,
                 _ => Outcome::Aborted(group.refusal.get().cloned()),
@@ -91,11 +116,11 @@ impl Commit {
 
     #[inline]
     pub fn is_sequenced(&self) -> bool {
-        self.place.get().is_some()
+        self.position.get().is_some()
     }
 
     fn is_in(&self, group: &Arc<Group>) -> bool {
-        matches!(self.place.get(), Some(Place::In(own)) if Arc::ptr_eq(own, group))
+        matches!(self.position.get(), Some(Position::In(own)) if Arc::ptr_eq(own, group))
     }
 }
 
@@ -131,7 +156,7 @@ struct Groups {
     is_left_to_writer: bool,
 }
 
-/// Each method returns the shards that it has news for.
+/// Each method returns the shards that must be woken to look at their commits.
 #[repr(align(128))]
 pub struct Sequencer {
     groups: Mutex<Groups>,
@@ -158,7 +183,7 @@ impl Default for Sequencer {
 }
 
 impl Sequencer {
-    /// Adds one share's effects, and the commits that it dependencies.
+    /// Adds one participant's effects, and the commits that it depends on.
     pub fn vote(
         &self,
         commit: &Arc<Commit>,
@@ -181,34 +206,34 @@ impl Sequencer {
             return self.resume(Vec::from_iter(is_whole.then(|| commit.clone())));
         }
         let others = std::mem::take(&mut unsequenced.effects);
-        let followed = std::mem::take(&mut unsequenced.dependencies);
+        let earlier_dependencies = std::mem::take(&mut unsequenced.dependencies);
         drop(unsequenced);
-        let place = self.find_place(
+        let position = self.find_position(
             commit,
             [&others, effects],
-            followed.iter().chain(dependencies),
+            earlier_dependencies.iter().chain(dependencies),
         );
-        self.conclude(commit, place)
+        self.conclude(commit, position)
     }
 
-    /// For a commit that one of its shares will never hand in, or that follows one taken back.
+    /// For a commit that a participant will never vote for, or that depends on an aborted one.
     pub fn abort(&self, commit: &Commit, refusal: Option<Refusal>) -> ShardSet {
-        self.conclude(commit, Place::Settled(Outcome::Aborted(refusal)))
+        self.conclude(commit, Position::Decided(Outcome::Aborted(refusal)))
     }
 
     #[inline]
-    fn conclude(&self, commit: &Commit, place: Place) -> ShardSet {
+    fn conclude(&self, commit: &Commit, position: Position) -> ShardSet {
         let mut parked = Vec::new();
-        let mut news = self.set_place(commit, place, &mut parked);
+        let mut to_wake = self.set_position(commit, position, &mut parked);
         if !parked.is_empty() {
-            news.add_all(self.resume(parked));
+            to_wake.add_all(self.resume(parked));
         }
-        news
+        to_wake
     }
 
-    /// Places whole commits, or parks each behind one that it dependencies.
+    /// Sequences whole commits, or parks each behind one that it depends on.
     fn resume(&self, mut whole: Vec<Arc<Commit>>) -> ShardSet {
-        let mut news = ShardSet::default();
+        let mut to_wake = ShardSet::default();
         while let Some(commit) = whole.pop() {
             let mut own = commit.unsequenced.lock();
             if let Some(earlier) = own
@@ -232,38 +257,38 @@ impl Sequencer {
                 std::mem::take(&mut own.dependencies),
             );
             drop(own);
-            let place = self.find_place(&commit, [&effects, &[]], dependencies.iter());
-            news.add_all(self.set_place(&commit, place, &mut whole));
+            let position = self.find_position(&commit, [&effects, &[]], dependencies.iter());
+            to_wake.add_all(self.set_position(&commit, position, &mut whole));
         }
-        news
+        to_wake
     }
 
     #[inline]
-    fn find_place<'c>(
+    fn find_position<'c>(
         &self,
         commit: &Commit,
         effects: [&[u8]; 2],
         mut dependencies: impl Iterator<Item = &'c Arc<Commit>> + Clone,
-    ) -> Place {
+    ) -> Position {
         let has_effects = effects.iter().any(|effects| !effects.is_empty());
         if !has_effects
             && dependencies
                 .clone()
                 .all(|earlier| earlier.outcome() == Outcome::Committed)
         {
-            return Place::Settled(Outcome::Committed);
+            return Position::Decided(Outcome::Committed);
         }
-        // Groups fail under this lock, so nothing joins one after a commit that it follows has failed.
+        // Groups fail under this lock, so nothing joins one after a commit that it depends on has failed.
         let groups = &mut *self.groups.lock();
         if dependencies.clone().any(|earlier| earlier.is_aborted()) {
-            return Place::Settled(Outcome::Aborted(None));
+            return Position::Decided(Outcome::Aborted(None));
         }
-        let is_followed = |open: &OpenGroup| {
+        let is_depended_on = |open: &OpenGroup| {
             dependencies
                 .clone()
                 .any(|earlier| earlier.is_in(&open.group))
         };
-        let open = if has_effects || is_followed(&groups.filling) {
+        let open = if has_effects || is_depended_on(&groups.filling) {
             effects
                 .iter()
                 .for_each(|effects| groups.effects.extend_from_slice(effects));
@@ -272,33 +297,34 @@ impl Sequencer {
         } else if let Some(open) = groups
             .being_written
             .as_mut()
-            .filter(|open| is_followed(open))
+            .filter(|open| is_depended_on(open))
         {
             open
         } else {
             debug_assert!(dependencies.all(|earlier| earlier.outcome() == Outcome::Committed));
-            return Place::Settled(Outcome::Committed);
+            return Position::Decided(Outcome::Committed);
         };
-        open.listeners.add_all(commit.listeners);
-        Place::In(open.group.clone())
+        open.listeners.add_all(commit.listeners());
+        Position::In(open.group.clone())
     }
 
     #[inline]
-    fn set_place(&self, commit: &Commit, place: Place, parked: &mut Vec<Arc<Commit>>) -> ShardSet {
+    fn set_position(
+        &self,
+        commit: &Commit,
+        position: Position,
+        parked: &mut Vec<Arc<Commit>>,
+    ) -> ShardSet {
         let mut unsequenced = commit.unsequenced.lock();
-        // Whoever came first has taken it back, and then so does this place.
-        let _ = commit.place.set(place);
+        // Whoever came first has aborted it, and that stands.
+        let _ = commit.position.set(position);
         parked.append(&mut unsequenced.parked);
         drop(unsequenced);
-        if commit.listeners == ShardSet::default() {
-            self.leave_to_writer();
-            self.for_waiters.notify_all();
-        }
-        // Its group may have ended, and woken the shards, before the place was set.
+        // Its group may have ended, and woken the shards, before the position was set.
         if commit.outcome() == Outcome::Pending {
             ShardSet::default()
         } else {
-            commit.listeners
+            commit.listeners()
         }
     }
 
@@ -338,27 +364,27 @@ impl Sequencer {
         let mut groups = self.groups.lock();
         groups.spare = effects;
         let written = groups.being_written.take().expect("set above");
-        let mut news = ShardSet::default();
+        let mut to_wake = ShardSet::default();
         if let Err(reason) = result {
             let _ = written.group.refusal.set(reason.into());
             // The next group may build on this one, so nobody may see this one fail first.
             groups.effects.clear();
-            news = std::mem::replace(&mut groups.filling, OpenGroup::new()).end(FAILED);
-            news.add_all(written.end(FAILED));
+            to_wake = std::mem::replace(&mut groups.filling, OpenGroup::new()).end(FAILED);
+            to_wake.add_all(written.end(FAILED));
         } else {
-            news.add_all(written.end(WRITTEN));
+            to_wake.add_all(written.end(WRITTEN));
         }
         // Whoever brought more meanwhile found the log taken, and has gone on.
         let is_left_to_writer = groups.is_left_to_writer;
         if !is_left_to_writer && let Some(shard) = groups.filling.listeners.iter().next() {
-            news.insert(shard);
+            to_wake.insert(shard);
         }
         drop(groups);
         if is_left_to_writer {
             self.for_writer.notify_all();
         }
         self.for_waiters.notify_all();
-        news
+        to_wake
     }
 
     pub fn leave_to_writer(&self) {
@@ -380,8 +406,9 @@ impl Sequencer {
             .wait_while(&mut self.groups.lock(), has_none);
     }
 
-    /// Blocks until the outcome of a commit without listeners is known.
+    /// Blocks until the outcome of a sequenced commit is known.
     pub fn await_outcome(&self, commit: &Commit) -> Outcome {
+        assert!(commit.is_sequenced(), "only a group's end wakes a thread");
         self.for_waiters.wait_while(&mut self.groups.lock(), |_| {
             commit.outcome() == Outcome::Pending
         });

@@ -25,6 +25,11 @@ impl ShardSet {
     }
 
     #[inline]
+    pub fn is_empty(self) -> bool {
+        self == Self::default()
+    }
+
+    #[inline]
     pub fn count(self) -> usize {
         self.0.iter().map(|word| word.count_ones() as usize).sum()
     }

@@ -1,5 +1,17 @@
-//! The path that each request takes.
+//! The path that each request takes: lock-free reads, one shard, several side by side, or the
+//! coordinator.
 
-pub mod coordinator;
-pub mod read;
-pub mod route;
+mod coordinator;
+mod engine;
+mod gathered_store;
+mod quiesce;
+mod read;
+mod repack;
+mod retry;
+mod route;
+mod scope;
+mod turn;
+mod undeclared;
+
+pub use engine::Engine;
+pub use route::Progress;

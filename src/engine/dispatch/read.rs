@@ -4,13 +4,14 @@ use std::borrow::Cow;
 use std::cell::Cell;
 use std::sync::Arc;
 
+use super::engine::Engine;
 use crate::collections::WINDOW;
 use crate::command::{Budget, Flags};
-use crate::engine::Engine;
-use crate::engine::exec::{Abort, Invoker, REPLY_PAUSE_BYTES, Tally, prefetch};
-use crate::engine::mvcc::versions::{Seen, read_together};
-use crate::engine::reach::Setback;
-use crate::engine::txn::{Action, Batch, Command, KeyUse, MAX_SHARED_KEYS, Unit};
+use crate::engine::exec::{Invoker, REPLY_PAUSE_BYTES, prefetch};
+use crate::engine::mvcc::{Seen, read_together};
+use crate::engine::txn::{
+    Abort, Action, Batch, Command, KeyUse, LongScript, MAX_INLINE_KEYS, Tally, Unit,
+};
 use crate::keyspace::table::RowRef;
 use crate::keyspace::{Entry, Key, Lookup, UnixMs, now_ms};
 use crate::resp::Reply;
@@ -53,7 +54,7 @@ impl Lookup for Pinned<'_, '_> {
 }
 
 /// Why a run of lock-free reads ended.
-pub(in crate::engine) enum Stop {
+pub(super) enum Stop {
     /// The next unit, if there is one, needs a shard.
     NeedsShard,
     /// The thread or the reply buffer has had enough for now.
@@ -159,7 +160,7 @@ impl Engine {
                 }
                 entries.push(entry);
             }
-            keys if keys.len() > MAX_SHARED_KEYS => return None,
+            keys if keys.len() > MAX_INLINE_KEYS => return None,
             _ => return self.look_up_together(batch, unit, guard, now, entries),
         }
         Some(())
@@ -186,11 +187,16 @@ impl Engine {
                     entry => entries.push(entry.flatten()),
                 }
             }
-            keys.clone().enumerate().all(|(at, (versions, key))| {
-                !entries[at].as_ref().is_some_and(|entry| entry.is_stale(*now))
-                    || is_fit_to_intersect(unit, entries, at, *now)
-                    // A PERSIST may be on its way, with an earlier time.
-                    || (!versions.intents.is_changing(key.hash) && mask(batch, unit, &mut entries[at], *now))
+            batch.keys_of(unit).iter().enumerate().all(|(at, used)| {
+                let Some(entry) = entries[at].as_ref().filter(|entry| entry.is_stale(*now)) else {
+                    return true;
+                };
+                let expired_by = entry
+                    .expires_at()
+                    .map_or(*now, |deadline| deadline.min(*now));
+                is_fit_to_intersect(unit, entries, at, *now)
+                    || (expired_by <= self.shards[used.shard()].inbox.watermark()
+                        && mask(batch, unit, &mut entries[at], *now))
             })
         };
         let mut seen = Vec::with_capacity(batch.keys_of(unit).len());
@@ -198,7 +204,7 @@ impl Engine {
     }
 
     /// Serves the reads from unit `from` on, and returns the unit that it stopped before.
-    pub(in crate::engine) fn read_lock_free(
+    pub(super) fn read_lock_free(
         &self,
         lane: &Lane,
         batch: &Batch,
@@ -233,7 +239,7 @@ impl Engine {
                 break Stop::NeedsShard;
             };
             if done.is_multiple_of(WINDOW) && (reads.len() > 1 || batch.keys_of(unit).len() > 1) {
-                invoker.tally.count_lock_free(self, lane);
+                self.count(invoker.tally, lane, &lane.snapshot_reads);
                 let find = |used: &KeyUse, key: Key<'_>| {
                     let versions = &self.shards[used.shard()].versions;
                     versions.intents.prefetch(key.hash);
@@ -254,7 +260,7 @@ impl Engine {
             }
             match read(&mut invoker, unit, &entries) {
                 Ok(()) => done += 1,
-                Err(Abort::Strayed | Abort::Setback) => break Stop::NeedsShard,
+                Err(Abort::Strayed) => break Stop::NeedsShard,
                 Err(_) if done > 0 => break Stop::Pause,
                 Err(_) => {
                     let owned = |entry: Cow<'_, Entry>| Cow::Owned(entry.into_owned());
@@ -268,12 +274,12 @@ impl Engine {
                 break Stop::Pause;
             }
         };
-        tally.count_lock_free(self, lane);
+        self.count(&mut tally, lane, &lane.snapshot_reads);
         (from + done, stop)
     }
 
     /// Gives no reply if the unit needs more keys than these.
-    pub(in crate::engine) async fn read_on_worker(
+    pub(super) async fn read_on_worker(
         self: &Arc<Self>,
         batch: &Arc<Batch>,
         unit: usize,
@@ -281,8 +287,10 @@ impl Engine {
         now: UnixMs,
     ) -> Option<Option<Reply>> {
         let is_script = batch.units[unit].flags.contains(Flags::SCRIPT);
-        let listed = is_script.then(|| self.long_runs.list(Some(Default::default())));
-        let long_run = listed.as_ref().map(|listed| listed.1.clone());
+        let script = is_script.then(|| LongScript::new(false, false));
+        script
+            .iter()
+            .for_each(|script| self.long_scripts.start(script));
         let (engine, batch) = (self.clone(), batch.clone());
         let work = move || {
             let (mut reply, mut tally) = (Reply::new(batch.protocol()), Tally::default());
@@ -294,19 +302,23 @@ impl Engine {
                 &mut reply,
                 &mut tally,
             );
-            invoker.long_run = long_run.as_deref();
-            if read(&mut invoker, &batch.units[unit], &entries).is_err() {
-                match *invoker.setback.take()? {
-                    Setback::Fails(error) => invoker.fail(&error),
-                    Setback::Wants(..) => return None,
-                }
+            invoker.long_script = script.as_deref();
+            let result = read(&mut invoker, &batch.units[unit], &entries);
+            script
+                .iter()
+                .for_each(|script| engine.long_scripts.end(script));
+            match result {
+                Ok(()) => {}
+                Err(Abort::Fails(error)) => invoker.fail(&error),
+                Err(_) => return None,
             }
-            tally.count_lock_free(&engine, engine.stats.background_lane());
+            let lane = engine.stats.background_lane();
+            engine.count(&mut tally, lane, &lane.snapshot_reads);
             Some(reply)
         };
         let worker = match is_script {
-            true => self.background.spawn_script(work),
-            false => self.background.spawn(work),
+            true => self.workers.spawn_script(work),
+            false => self.workers.spawn(work),
         };
         worker.await.ok()
     }

@@ -4,12 +4,11 @@ use std::borrow::Cow;
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use super::{Abort, Tally};
+use super::context::Context;
 use crate::command::{self, Budget, Call, Error, Handler, Wait, cost};
 use crate::config::Config;
-use crate::engine::reach::{LongRun, Setback};
-use crate::engine::txn::{Batch, Command};
-use crate::engine::{Caller, Engine};
+use crate::engine::registry::Caller;
+use crate::engine::txn::{Abort, Batch, Command, LongScript, Tally};
 use crate::keyspace::{Db, Entry, Extent, Key, Listing, Lookup, Reader, UnixMs, now_ms};
 use crate::resp::{Args, Reply};
 use crate::telemetry::{ErrorCode, SlowCommand, Spike};
@@ -18,7 +17,7 @@ use crate::telemetry::{ErrorCode, SlowCommand, Spike};
 pub const REPLY_PAUSE_BYTES: usize = 1 << 20;
 
 pub struct Invoker<'a> {
-    pub(in crate::engine) engine: &'a Engine,
+    pub context: &'a Context,
     pub batch: &'a Batch,
     pub now: UnixMs,
     pub budget: Budget,
@@ -29,10 +28,9 @@ pub struct Invoker<'a> {
     pub max_reply_bytes: usize,
     slow_after: Duration,
     /// The end of one command is the start of the next, which halves the reads of the clock.
-    pub(in crate::engine) clock: Instant,
+    pub clock: Instant,
     /// Set for a script on a worker.
-    pub long_run: Option<&'a LongRun>,
-    pub setback: Option<Box<Setback>>,
+    pub long_script: Option<&'a LongScript>,
 }
 
 /// Counts the keys that a read finds, and those that it does not.
@@ -66,21 +64,21 @@ impl Lookup for Counting<'_> {
 impl<'a> Invoker<'a> {
     #[inline]
     pub fn new(
-        engine: &'a Engine,
+        context: &'a Context,
         batch: &'a Batch,
         now: UnixMs,
         budget: Budget,
         reply: &'a mut Reply,
         tally: &'a mut Tally,
     ) -> Self {
-        let config = engine.config.load();
+        let config = context.config.load();
         // The primary's commands go by no clock, and nobody reads their replies.
         let (now, budget, max_reply_bytes) = match batch.is_from_primary {
             true => (0, budget.for_primary(), usize::MAX / 2),
             false => (now, budget, config.max_reply_size),
         };
         Self {
-            engine,
+            context,
             batch,
             now,
             budget,
@@ -90,8 +88,7 @@ impl<'a> Invoker<'a> {
             max_reply_bytes,
             slow_after: slow_after(&config),
             clock: Instant::now(),
-            long_run: None,
-            setback: None,
+            long_script: None,
         }
     }
 
@@ -152,19 +149,13 @@ impl<'a> Invoker<'a> {
     }
 
     /// Counts the error that the reply has at `start`.
-    pub(in crate::engine) fn count_error_at(&mut self, start: usize) {
+    pub fn count_error_at(&mut self, start: usize) {
         let line = self.reply.bytes()[start + 1..].trim_ascii_end();
         self.tally.errors.push(ErrorCode::of(line));
     }
 
-    #[cold]
-    pub(in crate::engine) fn set_back(&mut self, setback: Setback) -> Abort {
-        self.setback = Some(Box::new(setback));
-        Abort::Setback
-    }
-
     #[inline]
-    pub(in crate::engine) fn call(
+    pub fn call(
         &mut self,
         command @ Command { spec, args, .. }: Command<'_>,
         limit_bytes: usize,
@@ -179,7 +170,7 @@ impl<'a> Invoker<'a> {
                 args,
                 reply,
                 budget,
-                host: self.engine,
+                host: self.context,
                 outbox,
                 is_replayed: self.batch.is_from_primary,
                 wait: None,
@@ -211,7 +202,7 @@ impl<'a> Invoker<'a> {
 
     /// Ends the command's time, and returns that.
     #[inline]
-    pub(in crate::engine) fn account(
+    pub fn account(
         &mut self,
         Command { spec, args, .. }: Command<'_>,
         has_failed: bool,
@@ -257,12 +248,12 @@ fn slow_command(args: Args<'_>, duration: Duration, caller: Option<&dyn Caller>)
     }
 }
 
-impl Engine {
+impl Context {
     pub fn slow_after(&self) -> Duration {
         slow_after(&self.config.load())
     }
 
-    /// Replies with an error that no job can take back, and counts it.
+    /// Replies with an error that no abort can undo, and counts it.
     #[cold]
     pub fn fail(&self, error: &Error, reply: &mut Reply) {
         let line = error.message();
@@ -270,7 +261,7 @@ impl Engine {
         reply.error(line);
     }
 
-    pub(in crate::engine) fn note_slow(&self, command: SlowCommand) {
+    pub fn note_slow(&self, command: SlowCommand) {
         let config = self.config.load();
         if command.duration >= spike_after(&config) {
             self.stats.spikes.add(Spike {

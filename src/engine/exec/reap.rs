@@ -3,11 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Abort, Changes, Executor, Invoker, JobStore, Tally, is_heavy};
+use super::call::Invoker;
+use super::context::Context;
+use super::executor::{Executor, is_heavy};
+use super::role::Role;
+use super::store::JobStore;
 use crate::command::{Access, cost};
 use crate::engine::commit::Commit;
-use crate::engine::txn::{KeyUse, Unit};
-use crate::engine::{Engine, Role};
+use crate::engine::txn::{Abort, Changes, KeyUse, Tally, Unit};
 use crate::keyspace::{Key, Reaped, UnixMs};
 use crate::resp::Args;
 
@@ -18,14 +21,14 @@ const MEMBERS_PER_STEP: usize = 8;
 
 /// Reaps the keys, for no client, and their members for no longer than a job could.
 pub fn reap_keys<'k>(
-    engine: &Engine,
+    context: &Context,
     store: &mut dyn JobStore,
     commit: &Arc<Commit>,
     changes: &mut Changes,
     keys: impl Iterator<Item = Key<'k>>,
     now: UnixMs,
 ) {
-    let (mut executor, tally) = Executor::new(engine, store, commit, changes, None);
+    let (mut executor, tally) = Executor::new(context, store, commit, changes, None);
     let (started, mut has_time) = (Instant::now(), true);
     for key in keys {
         executor.store.hold(key, Access::Exclusive, now);
@@ -44,20 +47,19 @@ pub fn reap_keys<'k>(
         .journal
         .touched()
         .iter()
-        .for_each(|key| engine.watches.note_change(key, commit));
+        .for_each(|key| context.watches.note_change(key, commit));
 }
 
 impl Executor<'_> {
     /// Holds the keys for the next command or unit, and removes what has expired of them.
     #[inline]
-    pub(in crate::engine) fn hold_keys(
+    pub fn hold_keys(
         &mut self,
         invoker: &mut Invoker<'_>,
         keys: &[KeyUse],
         unit: Option<&Unit>,
     ) -> Result<(), Abort> {
         let batch = invoker.batch;
-        self.store.expect_keys(keys.len());
         for used in keys {
             if self.store.hold(batch.key(used), used.access, invoker.now) {
                 self.reap(
@@ -72,7 +74,7 @@ impl Executor<'_> {
 
     /// If too many members have expired, it will do to remove those among `members_that_matter`.
     #[cold]
-    pub(in crate::engine) fn reap(
+    pub fn reap(
         &mut self,
         invoker: &mut Invoker<'_>,
         key: Key<'_>,
@@ -89,7 +91,7 @@ impl Executor<'_> {
             } else {
                 entry.expired_members(now)
             };
-        let only = match members_that_matter.filter(|_| !self.engine.waiters.has(key)) {
+        let only = match members_that_matter.filter(|_| !self.context.waiters.has(key)) {
             Some(members) if is_heavy(work) => Some(members),
             _ => invoker
                 .budget
@@ -97,7 +99,7 @@ impl Executor<'_> {
                 .map(|()| None)
                 .map_err(|_| Abort::Reaping)?,
         };
-        let reaped = match (only, self.store.is_live(key)) {
+        let reaped = match (only, self.store.is_writable(key)) {
             (None, true) => self.view(key.db, now).reap(key.name),
             (Some(members), true) => self.view(key.db, now).reap_among(key.name, members.iter()),
             (_, false) => {
@@ -115,10 +117,10 @@ impl Executor<'_> {
 
     /// Restores what a job that only looks has reaped.
     #[inline]
-    pub(in crate::engine) fn put_back(&mut self, tally: &mut Tally) {
+    pub fn put_back(&mut self, tally: &mut Tally) {
         // What a blocked client has been given must stay taken.
         if self.only_looks
-            && (self.serving.served.is_empty() || self.engine.role() == Role::Replica)
+            && (self.serving.waiting.served.is_empty() || self.context.role() == Role::Replica)
         {
             self.journal.roll_back_all(self.store);
             tally.reaped = Reaped::default();

@@ -3,11 +3,10 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use super::{Abort, Invoker};
+use super::call::Invoker;
 use crate::command::{self, Budget, Error, Flags, Handler, SessionCommand, Spec, int, parse_db};
 use crate::config::Config;
-use crate::engine::reach::Setback;
-use crate::engine::txn::{Command, ScriptCall};
+use crate::engine::txn::{Abort, Command, ScriptCall};
 use crate::keyspace::Db;
 use crate::resp::{Args, Protocol, Reply};
 use crate::scripting::{self, Ending, Host, Limits, LogLevel, ScriptFlags, Stop};
@@ -38,7 +37,7 @@ struct Bridge<'s, 'i> {
     db: Db,
     last_command: Option<&'static Spec>,
     has_written: bool,
-    halt: Option<Abort>,
+    abort: Option<Abort>,
 }
 
 impl Bridge<'_, '_> {
@@ -78,7 +77,7 @@ impl Bridge<'_, '_> {
             && !self.flags.contains(ScriptFlags::DECLARED)
             && self
                 .invoker
-                .engine
+                .context
                 .is_over_memory_limit(self.config.maxmemory)
         {
             return Err(Error::OutOfMemory);
@@ -116,8 +115,8 @@ impl Host for Bridge<'_, '_> {
     fn call(&mut self, args: Args<'_>, protocol: Protocol) -> Option<&[u8]> {
         self.invoker.reply.truncate(0);
         self.invoker.reply.protocol = protocol;
-        self.halt = self.run(args).err();
-        self.halt.is_none().then(|| self.invoker.reply.bytes())
+        self.abort = self.run(args).err();
+        self.abort.is_none().then(|| self.invoker.reply.bytes())
     }
 
     fn log(&mut self, level: LogLevel, line: &[u8]) {
@@ -139,22 +138,23 @@ fn split(args: Args<'_>) -> Result<(Args<'_>, Args<'_>), Error> {
 impl<'i> Invoker<'i> {
     /// What becomes of a script that has been cut short.
     #[cold]
-    fn stop(&mut self, reason: Stop) -> Abort {
-        let message = match reason {
-            _ if self.long_run.is_none() => return Abort::Heavy,
-            Stop::Killed => {
+    fn stop(&self, reason: Stop) -> Abort {
+        let message = match (self.long_script, reason) {
+            (None, _) => return Abort::Heavy,
+            (Some(script), Stop::Killed) if !script.is_killed() => return Abort::Interrupted,
+            (_, Stop::Killed) => {
                 "Script killed by user with SCRIPT KILL... Nothing that it wrote is kept."
             }
-            Stop::Memory | Stop::Time | Stop::Host => {
+            (_, Stop::Memory | Stop::Time | Stop::Host) => {
                 "Script needs more memory than script-memory-limit. Nothing that it wrote is kept."
             }
         };
-        self.set_back(Setback::Fails(Error::Invalid(message)))
+        Abort::Fails(Box::new(Error::Invalid(message)))
     }
 
-    /// Runs the batch's command at `index`. After a halt, its changes are still to be rolled back.
+    /// Runs the batch's command at `index`. After an abort, its changes are still to be rolled back.
     pub fn run_script(&mut self, index: usize, stage: Stage<'_, 'i>) -> Result<(), Abort> {
-        let (batch, engine, started) = (self.batch, self.engine, self.clock);
+        let (batch, context, started) = (self.batch, self.context, self.clock);
         let (command, call) = (batch.commands.get(index), batch.script_call(index));
         let admitted = split(command.args)
             .and_then(|args| Ok((args, call.script.as_ref().map_err(Error::clone)?)));
@@ -163,21 +163,24 @@ impl<'i> Invoker<'i> {
             Err(error) => return self.call(command, usize::MAX, |_| Err(error)).map(drop),
         };
         self.budget.spend(1).map_err(|_| Abort::Heavy)?;
-        let config = engine.config.load();
+        let config = context.config.load();
         let used_bytes = self.reply.len() - self.unit_start;
         let limits = Limits {
-            time: self.long_run.is_none().then_some(SHARED_THREAD_TIME),
-            memory_bytes: match self.long_run {
+            time: self.long_script.is_none().then_some(SHARED_THREAD_TIME),
+            memory_bytes: match self.long_script {
                 None => config.script_memory_limit.min(SHARED_THREAD_BYTES),
                 Some(_) => config.script_memory_limit,
             },
-            block_bytes: self.long_run.is_none().then_some(SHARED_THREAD_BLOCK_BYTES),
+            block_bytes: self
+                .long_script
+                .is_none()
+                .then_some(SHARED_THREAD_BLOCK_BYTES),
             reply_bytes: self.max_reply_bytes.saturating_sub(used_bytes),
-            is_killed: self.long_run.map(|run| run.is_killed.clone()),
+            is_killed: self.long_script.map(|script| script.is_stopped.clone()),
         };
         // Its commands get a budget and a buffer of their own, so that it is seldom cut short.
         let own_budget = self
-            .long_run
+            .long_script
             .map_or(Budget::SHARED_THREAD, |_| Budget::UNLIMITED);
         let budget = std::mem::replace(&mut self.budget, own_budget);
         let mut reply = std::mem::replace(self.reply, Reply::new(Protocol::Resp2));
@@ -196,10 +199,10 @@ impl<'i> Invoker<'i> {
             db: command.db,
             last_command: None,
             has_written: false,
-            halt: None,
+            abort: None,
         };
         let ending = scripting::run(script, args, &mut bridge, &limits, &mut reply);
-        let halt = bridge.halt;
+        let abort = bridge.abort;
         let mut scratch = std::mem::replace(self.reply, reply);
         if scratch.buffer().capacity() <= KEPT_SCRATCH_BYTES {
             SCRATCH.set(std::mem::take(scratch.buffer()));
@@ -208,13 +211,13 @@ impl<'i> Invoker<'i> {
         match ending {
             Ending::Stopped(reason) => {
                 self.tally.roll_back(point);
-                return Err(halt.unwrap_or_else(|| self.stop(reason)));
+                return Err(abort.unwrap_or_else(|| self.stop(reason)));
             }
             Ending::Returned => {}
             Ending::Failed | Ending::Invalid => self.count_error_at(start),
         }
         if ending == Ending::Invalid {
-            engine.scripts.forget(script);
+            context.scripts.forget(script);
         }
         let duration = self.account(command, ending != Ending::Returned);
         self.budget

@@ -8,6 +8,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
 
 use crate::keyspace::Garbage;
+use crate::telemetry::cpu::lower_priority;
 use crate::telemetry::memory;
 
 /// A reader may still hold a value for some microseconds after its key is gone. Waiting for that
@@ -17,20 +18,17 @@ const READERS_GRACE: Duration = Duration::from_millis(2);
 /// Scripts have workers of their own, as they may never end.
 const SCRIPT_WORKERS: usize = 8;
 
+/// One job at a time has all keys. The others are for quiescent points, which also take turns.
+const URGENT_THREADS: usize = 8;
+
 /// The pages that a worker has allocated from can be given back only once it has ended.
 const IDLE_WORKER_LIFE: Duration = Duration::from_secs(1);
 
 pub struct Workers {
     workers: Option<Runtime>,
     script_workers: Option<Runtime>,
+    urgent: Option<Runtime>,
     garbage: mpsc::Sender<Garbage>,
-}
-
-/// Lets the threads that serve clients go first when cores are short.
-pub fn lower_priority() {
-    // Only on Linux does a priority belong to one thread. Without it, work is merely less polite.
-    #[cfg(target_os = "linux")]
-    let _ = rustix::process::nice(10);
 }
 
 fn spawn_on<T: Send + 'static>(
@@ -44,12 +42,12 @@ fn spawn_on<T: Send + 'static>(
 
 impl Workers {
     pub fn start(shards: usize) -> io::Result<Self> {
-        let pool = |name, threads| {
+        let pool = |name, threads, on_start: fn()| {
             Builder::new_current_thread()
                 .max_blocking_threads(threads)
                 .thread_keep_alive(IDLE_WORKER_LIFE)
                 .thread_name(name)
-                .on_thread_start(lower_priority)
+                .on_thread_start(on_start)
                 .on_thread_stop(memory::report)
                 .build()
         };
@@ -66,8 +64,9 @@ impl Workers {
                 }
             })?;
         Ok(Self {
-            workers: Some(pool("worker", shards.max(4))?),
-            script_workers: Some(pool("script", shards.max(SCRIPT_WORKERS))?),
+            workers: Some(pool("worker", shards.max(4), lower_priority)?),
+            script_workers: Some(pool("script", shards.max(SCRIPT_WORKERS), lower_priority)?),
+            urgent: Some(pool("urgent", URGENT_THREADS, || ())?),
             garbage,
         })
     }
@@ -86,6 +85,14 @@ impl Workers {
         spawn_on(&self.script_workers, work)
     }
 
+    /// For work that all shards wait for, and that so must not wait for a worker.
+    pub fn spawn_at_once<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> JoinHandle<T> {
+        spawn_on(&self.urgent, work)
+    }
+
     pub fn discard(&self, garbage: Garbage) {
         // With the reclaimer gone, it is freed here.
         let _ = self.garbage.send(garbage);
@@ -94,7 +101,11 @@ impl Workers {
 
 impl Drop for Workers {
     fn drop(&mut self) {
-        let pools = [self.workers.take(), self.script_workers.take()];
+        let pools = [
+            self.workers.take(),
+            self.script_workers.take(),
+            self.urgent.take(),
+        ];
         pools
             .into_iter()
             .flatten()

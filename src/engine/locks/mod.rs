@@ -1,174 +1,305 @@
-//! Who is next for each of a shard's keys that is lent out or waited for.
+//! A shard's lock table: a queue for each key that is held or waited for, first come first served.
 //!
-//! Each such key has a line, first come first served. A task joins the lines of all its keys at
-//! once, and tasks arrive in the same order on every shard, so no two can wait for each other.
+//! An *owner* requests all its locks at once, and owners arrive in the same order on every shard, so
+//! no two can wait for each other. An owner can be cancelled wherever it stands.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use hashbrown::HashTable;
 use slab::Slab;
+use smallvec::SmallVec;
 
-use crate::keyspace::{Key, OwnedKey};
+use crate::command::Access;
+use crate::keyspace::{Key, OwnedKey, UnixMs};
 
-const KEPT_LINES: usize = 8192;
+const KEPT_OWNERS: usize = 256;
+const KEPT_QUEUES: usize = 8192;
+/// A queue whose holders have not changed for this long counts as stalled.
+const STALL_MS: UnixMs = 10;
 
-/// A task's place in the line for one of its keys.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::engine) struct Place {
-    pub ticket: usize,
-    /// Which of the task's distinct keys.
-    pub index: usize,
+pub type OwnerId = usize;
+
+/// Too many keys to lock one by one. Its owner joins a key's queue only when another does.
+pub type KeyRange = Arc<dyn Fn(Key<'_>) -> bool + Send + Sync>;
+
+#[derive(Clone, Copy)]
+struct Request {
+    owner: u32,
+    access: Access,
 }
 
-struct Claim {
+struct Queue {
     key: OwnedKey,
-    next: Option<Place>,
-    is_released: bool,
+    requests: SmallVec<[Request; 2]>,
+    /// How many of the first requests are granted.
+    holders: usize,
+    /// How many of the requests are those of long jobs.
+    long_jobs: usize,
+    moved_at: UnixMs,
 }
 
-struct Waiting<T> {
+impl Queue {
+    fn holders(&self) -> impl Iterator<Item = OwnerId> {
+        let granted = self.requests[..self.holders].iter();
+        granted.map(|request| request.owner as OwnerId)
+    }
+
+    /// Grants the next request, if it goes with those that hold the key.
+    #[inline]
+    fn grant_next(&mut self) -> Option<OwnerId> {
+        let next = self.requests.get(self.holders)?;
+        let is_shared = |request: &Request| request.access == Access::Shared;
+        (self.holders == 0 || (is_shared(next) && is_shared(&self.requests[0]))).then(|| {
+            self.holders += 1;
+            next.owner as OwnerId
+        })
+    }
+}
+
+struct Owner<T> {
+    /// Set once it has requested all its locks.
     task: Option<T>,
-    claims: Vec<Claim>,
+    requests: Vec<(usize, Access)>,
     ungranted: usize,
+    was_ready: bool,
+    is_long: bool,
+    /// Its job's time.
+    time: UnixMs,
 }
 
-pub(in crate::engine) struct LockTable<T> {
-    tasks: Slab<Waiting<T>>,
-    /// The last place in each line.
-    tails: HashTable<Place>,
-    /// Places that have reached the front.
-    granted: VecDeque<Place>,
+pub struct LockTable<T> {
+    owners: Slab<Owner<T>>,
+    queues: Slab<Queue>,
+    /// A hash, and where its queue is.
+    index: HashTable<(u64, usize)>,
+    ranges: Vec<(OwnerId, KeyRange)>,
+    /// Owners that have been granted all their locks, and not yet been told.
+    ready: VecDeque<OwnerId>,
+    pub now: UnixMs,
+}
+
+impl<T> Default for LockTable<T> {
+    fn default() -> Self {
+        Self {
+            owners: Slab::new(),
+            queues: Slab::new(),
+            index: HashTable::new(),
+            ranges: Vec::new(),
+            ready: VecDeque::new(),
+            now: 0,
+        }
+    }
 }
 
 impl<T> LockTable<T> {
-    pub fn new() -> Self {
-        Self {
-            tasks: Slab::new(),
-            tails: HashTable::new(),
-            granted: VecDeque::new(),
-        }
-    }
-
-    fn key_at(tasks: &Slab<Waiting<T>>, place: Place) -> Key<'_> {
-        tasks[place.ticket].claims[place.index].key.key()
-    }
-
-    pub fn key(&self, place: Place) -> Key<'_> {
-        Self::key_at(&self.tasks, place)
-    }
-
-    pub fn claim_count(&self, ticket: usize) -> usize {
-        self.tasks[ticket].claims.len()
-    }
-
-    /// Whether the task has been told of all its keys.
-    pub fn has_all(&self, ticket: usize) -> bool {
-        self.tasks[ticket].ungranted == 0
-    }
-
-    pub fn task_count(&self) -> usize {
-        self.tasks.len()
-    }
-
-    pub fn busy_count(&self) -> usize {
-        self.tails.len()
-    }
-
-    pub fn has_grants(&self) -> bool {
-        !self.granted.is_empty()
+    #[inline]
+    fn find(&self, key: Key<'_>) -> Option<usize> {
+        let is_it =
+            |&(hash, at): &(u64, usize)| hash == key.hash && self.queues[at].key.key() == key;
+        self.index.find(key.hash, is_it).map(|&(_, at)| at)
     }
 
     #[inline]
-    pub fn is_busy(&self, key: Key<'_>) -> bool {
-        self.tails
-            .find(key.hash, |&tail| Self::key_at(&self.tasks, tail) == key)
-            .is_some()
+    pub fn owner_count(&self) -> usize {
+        self.owners.len()
     }
 
-    pub fn busy_keys(&self) -> impl Iterator<Item = Key<'_>> {
-        self.tails
-            .iter()
-            .map(|&tail| Self::key_at(&self.tasks, tail))
+    pub fn key_count(&self) -> usize {
+        self.queues.len()
     }
 
-    /// Starts a task, to which [`Self::claim`] adds keys and [`Self::entrust`] the task itself.
-    pub fn open(&mut self, expected_keys: usize) -> usize {
-        self.tasks.insert(Waiting {
+    pub fn has_queue(&self, key: Key<'_>) -> bool {
+        self.find(key).is_some()
+    }
+
+    #[inline]
+    pub fn is_locked(&self, key: Key<'_>) -> bool {
+        self.find(key).is_some() || self.ranges.iter().any(|(_, covers)| covers(key))
+    }
+
+    /// The keys that have a queue.
+    pub fn keys(&self) -> impl Iterator<Item = Key<'_>> {
+        self.index.iter().map(|&(_, at)| self.queues[at].key.key())
+    }
+
+    pub fn earliest_time(&self) -> Option<UnixMs> {
+        self.owners.iter().map(|(_, owner)| owner.time).min()
+    }
+
+    /// Adds an owner, which requests its locks and then calls [`Self::wait`].
+    pub fn open(&mut self, time: UnixMs, is_long: bool, expected_keys: usize) -> OwnerId {
+        self.owners.insert(Owner {
             task: None,
-            claims: Vec::with_capacity(expected_keys),
+            requests: Vec::with_capacity(expected_keys),
             ungranted: 0,
+            was_ready: false,
+            is_long,
+            time,
         })
     }
 
-    pub fn claim(&mut self, ticket: usize, key: Key<'_>) {
-        let place = Place {
-            ticket,
-            index: self.tasks[ticket].claims.len(),
-        };
-        let tasks = &mut self.tasks;
-        match self
-            .tails
-            .find_mut(key.hash, |&tail| Self::key_at(tasks, tail) == key)
-        {
-            Some(tail) if tail.ticket == ticket => return,
-            Some(tail) => {
-                tasks[tail.ticket].claims[tail.index].next = Some(place);
-                *tail = place;
-            }
-            None => {
-                self.tails
-                    .insert_unique(key.hash, place, |&tail| Self::key_at(tasks, tail).hash);
-                self.granted.push_back(place);
-            }
-        }
-        tasks[ticket].claims.push(Claim {
+    #[inline]
+    pub fn request(&mut self, id: OwnerId, key: Key<'_>, access: Access) {
+        let at = self.find(key).unwrap_or_else(|| self.add_queue(key));
+        self.join(id, at, access);
+    }
+
+    pub fn request_range(&mut self, id: OwnerId, covers: KeyRange) {
+        let queues = self.index.iter().map(|&(_, at)| at);
+        let covered: Vec<_> = queues
+            .filter(|&at| covers(self.queues[at].key.key()))
+            .collect();
+        (covered.into_iter()).for_each(|at| self.join(id, at, Access::Exclusive));
+        self.ranges.push((id, covers));
+    }
+
+    #[inline]
+    fn add_queue(&mut self, key: Key<'_>) -> usize {
+        let at = self.queues.insert(Queue {
             key: key.owned(),
-            next: None,
-            is_released: false,
+            requests: SmallVec::new(),
+            holders: 0,
+            long_jobs: 0,
+            moved_at: self.now,
         });
-        tasks[ticket].ungranted += 1;
-    }
-
-    pub fn entrust(&mut self, ticket: usize, task: T) {
-        self.tasks[ticket].task = Some(task);
-    }
-
-    pub fn task(&mut self, ticket: usize) -> &mut Option<T> {
-        &mut self.tasks[ticket].task
-    }
-
-    /// A place that has reached the front, and whether it is its task's last to do so.
-    pub fn next_grant(&mut self) -> Option<(Place, bool)> {
-        let place = self.granted.pop_front()?;
-        let ungranted = &mut self.tasks[place.ticket].ungranted;
-        *ungranted -= 1;
-        Some((place, *ungranted == 0))
-    }
-
-    /// Passes a key on from the front of its line.
-    pub fn release(&mut self, place: Place) {
-        let claim = &mut self.tasks[place.ticket].claims[place.index];
-        if std::mem::replace(&mut claim.is_released, true) {
-            return;
-        }
-        match claim.next {
-            Some(next) => self.granted.push_back(next),
-            None => {
-                _ = self
-                    .tails
-                    .find_entry(claim.key.key().hash, |&tail| tail == place)
-                    .map(|tail| tail.remove())
+        (self.index).insert_unique(key.hash, (key.hash, at), |&(hash, _)| hash);
+        for range in 0..self.ranges.len() {
+            if (self.ranges[range].1)(key) {
+                self.join(self.ranges[range].0, at, Access::Exclusive);
             }
         }
+        at
     }
 
-    /// Ends a task that has been granted all its keys.
-    pub fn close(&mut self, ticket: usize) {
-        (0..self.tasks[ticket].claims.len())
-            .for_each(|index| self.release(Place { ticket, index }));
-        self.tasks.remove(ticket);
-        if self.tasks.is_empty() && self.tails.capacity() > KEPT_LINES {
-            *self = Self::new();
+    #[inline]
+    fn join(&mut self, id: OwnerId, at: usize, access: Access) {
+        let (queue, owner) = (&mut self.queues[at], &mut self.owners[id]);
+        if let Some(last) = queue
+            .requests
+            .last()
+            .filter(|last| last.owner as OwnerId == id)
+        {
+            return debug_assert!(last.access == access, "a lock is never upgraded");
+        }
+        queue.requests.push(Request {
+            owner: id as u32,
+            access,
+        });
+        queue.long_jobs += usize::from(owner.is_long);
+        owner.requests.push((at, access));
+        owner.ungranted += usize::from(queue.grant_next().is_none());
+    }
+
+    /// Leaves the task with the table. Returns whether it must wait for [`Self::next_ready`].
+    pub fn wait(&mut self, id: OwnerId, task: T) -> bool {
+        let owner = &mut self.owners[id];
+        (owner.task, owner.was_ready) = (Some(task), owner.ungranted == 0);
+        !owner.was_ready
+    }
+
+    /// Has owners that were ready, and could not go on, come up again.
+    pub fn retry(&mut self, owners: impl Iterator<Item = OwnerId>) {
+        self.ready.extend(owners);
+    }
+
+    pub fn has_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    #[inline]
+    pub fn next_ready(&mut self) -> Option<OwnerId> {
+        self.ready.pop_front()
+    }
+
+    pub fn task(&mut self, id: OwnerId) -> &mut T {
+        (self.owners[id].task.as_mut()).expect("an owner has a task")
+    }
+
+    pub fn peek_task(&self, id: OwnerId) -> &T {
+        (self.owners[id].task.as_ref()).expect("an owner has a task")
+    }
+
+    pub fn tasks(&self) -> impl Iterator<Item = (OwnerId, &T)> {
+        let owners = self.owners.iter();
+        owners.filter_map(|(id, owner)| Some((id, owner.task.as_ref()?)))
+    }
+
+    /// The queues in which the owner is not yet a holder.
+    fn awaited(&self, id: OwnerId) -> impl Iterator<Item = &Queue> {
+        let owner = &self.owners[id];
+        let requests = if owner.was_ready {
+            &[][..]
+        } else {
+            &owner.requests
+        };
+        let queues = requests.iter().map(|&(at, _)| &self.queues[at]);
+        queues.filter(move |queue| queue.holders().all(|holder| holder != id))
+    }
+
+    /// The tasks that hold what this owner waits for.
+    pub fn blockers(&self, id: OwnerId) -> impl Iterator<Item = &T> {
+        let holders = self.awaited(id).flat_map(Queue::holders);
+        holders.filter_map(|holder| self.owners[holder].task.as_ref())
+    }
+
+    /// A key that the owner may have to wait long for.
+    pub fn stalled_key(&self, id: OwnerId) -> Option<Key<'_>> {
+        let own = usize::from(self.owners[id].is_long);
+        let is_stalled =
+            |queue: &&Queue| queue.long_jobs > own || queue.moved_at + STALL_MS <= self.now;
+        self.awaited(id)
+            .find(is_stalled)
+            .map(|queue| queue.key.key())
+    }
+
+    /// Lets go of the owner's locks of one kind.
+    pub fn release(&mut self, id: OwnerId, access: Access) {
+        assert!(self.owners[id].was_ready, "only a holder releases");
+        let mut requests = std::mem::take(&mut self.owners[id].requests);
+        (requests.extract_if(.., |&mut (_, own)| own == access))
+            .for_each(|(at, _)| self.leave(id, at));
+        self.owners[id].requests = requests;
+    }
+
+    /// Removes an owner, whether it holds its locks or waits for them.
+    pub fn close(&mut self, id: OwnerId) -> T {
+        self.ranges.retain(|&(owner, _)| owner != id);
+        self.ready.retain(|&owner| owner != id);
+        for (at, _) in std::mem::take(&mut self.owners[id].requests) {
+            self.leave(id, at);
+        }
+        let task = self.owners.remove(id).task.expect("an owner has a task");
+        if self.owners.is_empty() {
+            assert!(self.queues.is_empty(), "each request has an owner");
+            if self.owners.capacity() > KEPT_OWNERS || self.queues.capacity() > KEPT_QUEUES {
+                (self.owners, self.queues, self.index) = Default::default();
+            }
+        }
+        task
+    }
+
+    #[inline]
+    fn leave(&mut self, id: OwnerId, at: usize) {
+        let queue = &mut self.queues[at];
+        let position = (queue.requests.iter()).position(|request| request.owner as OwnerId == id);
+        let position = position.expect("an owner is in its queues");
+        queue.requests.remove(position);
+        queue.long_jobs -= usize::from(self.owners[id].is_long);
+        if position < queue.holders {
+            (queue.holders, queue.moved_at) = (queue.holders - 1, self.now);
+        }
+        while let Some(next) = queue.grant_next() {
+            let owner = &mut self.owners[next];
+            owner.ungranted -= 1;
+            if owner.ungranted == 0 && !std::mem::replace(&mut owner.was_ready, true) {
+                self.ready.push_back(next);
+            }
+        }
+        if queue.requests.is_empty() {
+            let found = (self.index).find_entry(queue.key.key().hash, |&(_, other)| other == at);
+            found.expect("each queue is indexed").remove();
+            self.queues.remove(at);
         }
     }
 }

@@ -1,5 +1,11 @@
-//! The versions of each key.
+//! The versions of each key: the published one, which any thread reads, and the uncommitted one,
+//! which only the key's shard sees.
 
-pub mod intents;
-pub mod uncommitted;
-pub mod versions;
+mod intents;
+mod uncommitted;
+mod versions;
+mod write_sets;
+
+pub use uncommitted::{Uncommitted, Use, Version};
+pub use versions::{IntentGuard, Seen, Versions, read_together};
+pub use write_sets::{WriteSet, WriteSetId, WriteSets};

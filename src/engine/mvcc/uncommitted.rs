@@ -1,44 +1,44 @@
-//! A shard's keys: the published tables, and over them a draft of each key that jobs have in hand.
+//! A shard's keys: the published tables, and over them an uncommitted version of each key that
+//! pending jobs have used.
 //!
-//! Jobs change drafts only. Each job has a *stake* in the drafts that it uses, numbered in the
-//! order that they ran. A draft goes into its table once all its stakes have settled. One that is
-//! never without a stake is published from a checkpoint, or else hidden until it can be.
+//! Jobs read and change uncommitted versions only. A version goes into its table once all the
+//! write sets that use it are decided. One that is never without a user is published from a
+//! checkpoint, or else has an intent until it can be.
 
 use std::borrow::Cow;
+use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use hashbrown::HashTable;
 use slab::Slab;
 
+use super::versions::Versions;
+use super::write_sets::WriteSetId;
 use crate::collections::SMALL_LEN;
-use crate::engine::mvcc::intents::Intent;
-use crate::engine::mvcc::versions::Versions;
 use crate::keyspace::table::LiveTable;
-use crate::keyspace::{DATABASES, Entry, Key, OwnedKey};
+use crate::keyspace::{DATABASES, Entry, Key, OwnedKey, Partition};
 
-/// Rises from 1.
-pub type WriteSetId = u64;
 const NONE: WriteSetId = 0;
-const KEPT_DRAFTS: usize = 8192;
+const KEPT_VERSIONS: usize = 8192;
 
 pub struct Version {
     pub key: OwnedKey,
     pub entry: Option<Entry>,
-    /// The latest stake in it, and the latest that may change it.
-    pub last: WriteSetId,
+    /// The latest write set that uses it, and the latest that may change it.
+    pub last_user: WriteSetId,
     pub writer: WriteSetId,
-    /// The first stake that has changed it.
+    /// The first write set that has changed it.
     changed_by: WriteSetId,
-    /// The latest stake that has been kept, and the one that the table shows.
-    kept: WriteSetId,
+    /// The latest write set that is committed, and the one that the table shows.
+    committed: WriteSetId,
     published: WriteSetId,
-    /// It is hidden until this stake is published.
-    hidden_until: WriteSetId,
-    /// The turn of `last`.
+    /// It has an intent until this write set is published.
+    intent_until: WriteSetId,
+    /// The turn of `last_user`.
     turn: u64,
-    /// The entry as stakes of earlier turns left it.
+    /// The entry as write sets of earlier turns left it.
     checkpoints: Vec<(WriteSetId, Option<Entry>)>,
-    stakes: u32,
+    users: u32,
     published_size: usize,
     pub is_in_table: bool,
     /// The entry has been moved out of its row, which readers pass over.
@@ -53,51 +53,68 @@ impl Version {
     pub fn note_change(&mut self, is_replaced: bool) {
         self.is_replaced |= is_replaced;
         if self.changed_by == NONE {
-            self.changed_by = self.last;
+            self.changed_by = self.last_user;
         }
+    }
+
+    fn keep_intent_until(&mut self, versions: &Versions, id: WriteSetId) {
+        if self.intent_until == NONE {
+            versions.intents.add(Some(self.key.key().hash));
+        }
+        self.intent_until = self.intent_until.max(id);
+    }
+
+    /// The entry to publish now, if there is one.
+    #[inline]
+    fn take_publishable(&mut self, is_behind: bool) -> Option<Option<Entry>> {
+        if self.users == 0 {
+            return (self.changed_by != NONE || self.is_in_place).then(|| self.entry.take());
+        }
+        let decided = (self.checkpoints).partition_point(|&(id, _)| id <= self.committed);
+        let (id, entry) = self.checkpoints.drain(..decided).next_back()?;
+        (is_behind && id == self.committed).then_some(entry)
     }
 }
 
-/// A stake's hold on one draft.
+/// A write set's use of one version.
 #[derive(Clone, Copy)]
-pub struct Hold {
-    pub draft: usize,
-    /// The stake before it.
+pub struct Use {
+    pub version: usize,
     previous: WriteSetId,
 }
 
-impl Hold {
-    /// The stake whose changes it builds on, if that had not settled.
+impl Use {
+    /// The write set that used the version before, if that was undecided.
     #[inline]
-    pub fn follows(self) -> Option<WriteSetId> {
+    pub fn depends_on(self) -> Option<WriteSetId> {
         (self.previous != NONE).then_some(self.previous)
     }
 }
 
 pub struct Uncommitted {
     pub tables: [LiveTable; DATABASES],
-    versions: Arc<Versions>,
-    drafts: Slab<Version>,
-    /// A hash, and where its draft is.
+    pub published: Arc<Versions>,
+    versions: Slab<Version>,
+    /// A hash, and where its version is.
     index: HashTable<(u64, usize)>,
-    /// Uncommitted that a stake has left since they were last published.
+    /// Versions that a write set has left since they were last published.
     due: Vec<usize>,
     pub turn: u64,
 }
 
-impl std::ops::Index<usize> for Uncommitted {
+impl Index<usize> for Uncommitted {
     type Output = Version;
 
     #[inline]
-    fn index(&self, draft: usize) -> &Version {
-        &self.drafts[draft]
+    fn index(&self, at: usize) -> &Version {
+        &self.versions[at]
     }
 }
 
-impl std::ops::IndexMut<usize> for Uncommitted {
+impl IndexMut<usize> for Uncommitted {
     #[inline]
-    fn index_mut(&mut self, draft: usize) -> &mut Version {
-        &mut self.drafts[draft]
+    fn index_mut(&mut self, at: usize) -> &mut Version {
+        &mut self.versions[at]
     }
 }
 
@@ -107,11 +124,11 @@ fn size_of_entry(entry: &Option<Entry>) -> usize {
 }
 
 impl Uncommitted {
-    pub fn new(versions: Arc<Versions>) -> Self {
+    pub fn new(published: Arc<Versions>) -> Self {
         Self {
-            tables: versions.tables.clone().map(LiveTable::new),
-            versions,
-            drafts: Slab::new(),
+            tables: published.tables.clone().map(LiveTable::new),
+            published,
+            versions: Slab::new(),
             index: HashTable::new(),
             due: Vec::new(),
             turn: 0,
@@ -130,204 +147,184 @@ impl Uncommitted {
 
     #[inline]
     pub fn find(&self, key: Key<'_>) -> Option<usize> {
-        let is_it =
-            |&(hash, draft): &(u64, usize)| hash == key.hash && self.drafts[draft].key.key() == key;
-        self.index.find(key.hash, is_it).map(|&(_, draft)| draft)
+        let is_it = |&(hash, at): &(u64, usize)| hash == key.hash && self[at].key.key() == key;
+        self.index.find(key.hash, is_it).map(|&(_, at)| at)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Version> {
-        self.index.iter().map(|&(_, draft)| &self.drafts[draft])
+        self.index.iter().map(|&(_, at)| &self[at])
     }
 
     /// The key as the jobs so far have left it.
     #[inline]
     pub fn peek(&self, key: Key<'_>) -> Option<Cow<'_, Entry>> {
         match self.find(key) {
-            Some(draft) => self.drafts[draft].entry.as_ref().map(Cow::Borrowed),
+            Some(at) => self[at].entry.as_ref().map(Cow::Borrowed),
             None => self.table(key).get(key).map(|row| row.entry()),
         }
     }
 
-    /// Gives `stake` the key's draft, which is `found` if there is one. Adds to `holds` unless it
-    /// has it already.
+    /// Gives a write set the key's version, which is `found` if there is one. Adds to `uses` unless
+    /// it has it already.
     #[inline]
     pub fn check_out(
         &mut self,
         key: Key<'_>,
         found: Option<usize>,
-        stake: WriteSetId,
-        holds: &mut Vec<Hold>,
+        id: WriteSetId,
+        uses: &mut Vec<Use>,
     ) -> usize {
-        let Some(at) = found else {
-            let (entry, is_in_place) = self.table_mut(key).take(key);
-            let draft = self.drafts.insert(Version {
-                key: key.owned(),
-                published_size: size_of_entry(&entry),
-                is_in_table: entry.is_some(),
-                entry,
-                last: stake,
-                writer: NONE,
-                changed_by: NONE,
-                kept: NONE,
-                published: NONE,
-                hidden_until: NONE,
-                turn: self.turn,
-                checkpoints: Vec::new(),
-                stakes: 1,
-                is_in_place,
-                is_wanted: false,
-                is_replaced: false,
-                is_due: false,
-            });
-            self.index
-                .insert_unique(key.hash, (key.hash, draft), |&(hash, _)| hash);
-            holds.push(Hold {
-                draft,
-                previous: NONE,
-            });
-            return draft;
-        };
-        let draft = &mut self.drafts[at];
-        if draft.last != stake {
-            // One turn's stakes mostly settle together, so a large value is copied once a turn.
-            let is_read = !draft.is_in_place || draft.is_wanted;
-            if std::mem::replace(&mut draft.turn, self.turn) != self.turn
-                && is_read
-                && draft.changed_by != NONE
+        let at = found.unwrap_or_else(|| self.add_version(key));
+        let version = &mut self.versions[at];
+        if version.last_user != id {
+            // One turn's jobs mostly commit together, so a large value is copied once a turn.
+            if std::mem::replace(&mut version.turn, self.turn) != self.turn
+                && (!version.is_in_place || version.is_wanted)
+                && version.changed_by != NONE
             {
-                draft.checkpoints.push((draft.last, draft.entry.clone()));
+                (version.checkpoints).push((version.last_user, version.entry.clone()));
             }
-            let previous = std::mem::replace(&mut draft.last, stake);
-            holds.push(Hold {
-                draft: at,
+            let previous = std::mem::replace(&mut version.last_user, id);
+            uses.push(Use {
+                version: at,
                 previous,
             });
-            draft.stakes += 1;
+            version.users += 1;
         }
         at
     }
 
-    fn hide_until(versions: &Versions, draft: &mut Version, stake: WriteSetId) {
-        if draft.hidden_until == NONE {
-            versions
-                .intents
-                .mark(Some(draft.key.key().hash), Intent::Hide);
-        }
-        draft.hidden_until = draft.hidden_until.max(stake);
-    }
-
-    /// Notes that a job without a stake has seen the key, and returns the stake that it dependencies.
-    /// That job may be answered first, so readers must not find the key as it was before.
     #[inline]
-    pub fn expose(&mut self, key: Key<'_>) -> Option<WriteSetId> {
-        let draft = self.find(key)?;
-        let draft = &mut self.drafts[draft];
-        if draft.changed_by != NONE {
-            Self::hide_until(&self.versions, draft, draft.last);
-        }
-        Some(draft.last)
+    fn add_version(&mut self, key: Key<'_>) -> usize {
+        let (entry, is_in_place) = self.table_mut(key).take(key);
+        let at = self.versions.insert(Version {
+            key: key.owned(),
+            published_size: size_of_entry(&entry),
+            is_in_table: entry.is_some(),
+            entry,
+            last_user: NONE,
+            writer: NONE,
+            changed_by: NONE,
+            committed: NONE,
+            published: NONE,
+            intent_until: NONE,
+            turn: self.turn,
+            checkpoints: Vec::new(),
+            users: 0,
+            is_in_place,
+            is_wanted: false,
+            is_replaced: false,
+            is_due: false,
+        });
+        (self.index).insert_unique(key.hash, (key.hash, at), |&(hash, _)| hash);
+        at
     }
 
-    /// A reader has had to queue for the key, so it is to be kept as a version. It must not be lent.
+    /// Notes that a job on several keys has seen the version, and returns its last user. That job's
+    /// other effects may be published first, so readers must not find the key as it was before.
+    #[inline]
+    pub fn expose(&mut self, at: usize) -> WriteSetId {
+        let version = &mut self.versions[at];
+        if version.changed_by != NONE {
+            version.keep_intent_until(&self.published, version.last_user);
+        }
+        version.last_user
+    }
+
+    /// A reader has had to queue for the key, so it is no longer to be written in place.
     pub fn want(&mut self, key: Key<'_>) {
-        if let Some(draft) = self.find(key) {
-            self.drafts[draft].is_wanted = true;
-        } else if self
-            .table(key)
-            .get(key)
-            .is_some_and(|row| row.is_large() && row.version().is_none())
-        {
+        let row = self.table(key).get(key);
+        let is_in_place = row.is_some_and(|row| row.is_large() && row.version().is_none());
+        if let Some(at) = self.find(key) {
+            self[at].is_wanted = true;
+        } else if is_in_place {
             let (entry, _) = self.table_mut(key).take(key);
             self.table_mut(key).publish(key, entry, true, false);
         }
     }
 
-    /// Ends a stake's hold. If it is not kept, its changes and those of later stakes have been undone.
+    /// Ends a use. If the write set is aborted, its changes and all later ones must be undone.
     #[inline]
-    pub fn release(&mut self, hold: Hold, stake: WriteSetId, is_committed: bool) {
-        let draft = &mut self.drafts[hold.draft];
-        draft.stakes -= 1;
+    pub fn release(&mut self, used: Use, id: WriteSetId, is_committed: bool) {
+        let version = &mut self.versions[used.version];
+        version.users -= 1;
         if is_committed {
-            draft.kept = draft.kept.max(stake);
+            version.committed = version.committed.max(id);
         } else {
-            draft.last = hold.previous;
+            debug_assert_eq!(version.last_user, id, "the last change is undone first");
+            version.last_user = used.previous;
         }
-        if !std::mem::replace(&mut draft.is_due, true) {
-            self.due.push(hold.draft);
+        if !std::mem::replace(&mut version.is_due, true) {
+            self.due.push(used.version);
         }
     }
 
-    /// Puts an entry in the table for a key that has no draft.
-    pub fn publish_whole(&mut self, key: Key<'_>, entry: Option<Entry>) {
+    /// Has readers find what the released write sets have committed, or else take the queue.
+    /// Returns how many versions it has published.
+    pub fn publish(&mut self) -> u64 {
+        let mut published = 0;
+        for at in self.due.drain(..) {
+            let version = &mut self.versions[at];
+            version.is_due = false;
+            let is_behind = version.changed_by != NONE
+                && version.committed >= version.changed_by.max(version.published + 1);
+            if let Some(entry) = version.take_publishable(is_behind) {
+                let key = version.key.key();
+                if entry.is_none() && version.is_in_table {
+                    self.published.intents.note_removal(Some(key.hash));
+                }
+                let size = size_of_entry(&entry);
+                let may_be_last = version.is_replaced
+                    || size + SMALL_LEN < std::mem::replace(&mut version.published_size, size);
+                (version.is_in_table, version.published) = (entry.is_some(), version.committed);
+                let table = &mut self.tables[usize::from(key.db)];
+                let is_wanted = std::mem::take(&mut version.is_wanted);
+                version.is_in_place = !table.publish(key, entry, is_wanted, may_be_last);
+                published += u64::from(!version.is_in_place);
+                if version.is_in_place && version.users > 0 {
+                    table.take(key);
+                }
+            } else if is_behind && !version.is_in_place {
+                version.keep_intent_until(&self.published, version.committed);
+            }
+            let hash = version.key.key().hash;
+            if version.intent_until != NONE
+                && (version.users == 0 || version.published >= version.intent_until)
+            {
+                version.intent_until = NONE;
+                self.published.intents.remove(Some(hash));
+            }
+            if version.users == 0 {
+                let found = self.index.find_entry(hash, |&(_, other)| other == at);
+                found.expect("each version is indexed").remove();
+                self.versions.remove(at);
+            }
+        }
+        if self.versions.is_empty() && self.versions.capacity() > KEPT_VERSIONS {
+            (self.versions, self.index, self.due) = Default::default();
+        }
+        published
+    }
+
+    /// Publishes a committed entry of a key that has no uncommitted version.
+    pub fn publish_directly(&mut self, key: Key<'_>, entry: Option<Entry>) {
+        debug_assert!(self.find(key).is_none());
         if entry.is_none() {
-            self.versions.intents.note_removal(Some(key.hash));
+            self.published.intents.note_removal(Some(key.hash));
         }
         self.table_mut(key).publish(key, entry, false, true);
     }
 
-    /// Has readers find what the released stakes have kept, or else take the queue. Returns how
-    /// many versions it has published.
-    pub fn publish(&mut self) -> u64 {
-        let mut published = 0;
-        for at in self.due.drain(..) {
-            let draft = &mut self.drafts[at];
-            draft.is_due = false;
-            let is_behind =
-                draft.changed_by != NONE && draft.kept >= draft.changed_by.max(draft.published + 1);
-            let version = if draft.stakes == 0 {
-                (draft.changed_by != NONE || draft.is_in_place).then(|| draft.entry.take())
-            } else {
-                let settled = draft
-                    .checkpoints
-                    .partition_point(|&(stake, _)| stake <= draft.kept);
-                let latest = draft.checkpoints.drain(..settled).next_back();
-                latest
-                    .filter(|&(stake, _)| is_behind && stake == draft.kept)
-                    .map(|(_, entry)| entry)
-            };
-            let (key, table) = (
-                draft.key.key(),
-                &mut self.tables[usize::from(draft.key.key().db)],
-            );
-            if let Some(entry) = version {
-                if entry.is_none() && draft.is_in_table {
-                    self.versions.intents.note_removal(Some(key.hash));
-                }
-                let size = size_of_entry(&entry);
-                let may_be_last = draft.is_replaced
-                    || size + SMALL_LEN < std::mem::replace(&mut draft.published_size, size);
-                (draft.is_in_table, draft.published) = (entry.is_some(), draft.kept);
-                draft.is_in_place = !table.publish(
-                    key,
-                    entry,
-                    std::mem::take(&mut draft.is_wanted),
-                    may_be_last,
-                );
-                published += u64::from(!draft.is_in_place);
-                if draft.is_in_place && draft.stakes > 0 {
-                    table.take(key);
-                }
-            } else if is_behind && !draft.is_in_place {
-                Self::hide_until(&self.versions, draft, draft.kept);
-            }
-            let hash = draft.key.key().hash;
-            if draft.hidden_until != NONE
-                && (draft.stakes == 0 || draft.published >= draft.hidden_until)
-            {
-                draft.hidden_until = NONE;
-                self.versions.intents.unmark(Some(hash), Intent::Hide);
-            }
-            if draft.stakes == 0 {
-                let _ = self
-                    .index
-                    .find_entry(hash, |&(_, draft)| draft == at)
-                    .map(|found| found.remove());
-                self.drafts.remove(at);
-            }
-        }
-        if self.drafts.is_empty() && self.drafts.capacity() > KEPT_DRAFTS {
-            (self.drafts, self.index, self.due) = Default::default();
-        }
-        published
+    /// It is right only for keys that have no uncommitted version.
+    pub fn copy_tables(&self) -> Partition {
+        let tables = self.tables.each_ref();
+        Partition(Box::new(tables.map(|table| (**table).clone())))
+    }
+
+    /// The whole shard must have an intent.
+    pub fn replace_tables(&mut self, Partition(tables): Partition) {
+        assert!(self.versions.is_empty(), "nothing is pending");
+        self.published.intents.note_removal(None);
+        (self.tables.iter_mut().zip(*tables)).for_each(|(live, table)| live.install(table));
     }
 }

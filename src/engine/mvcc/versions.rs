@@ -1,6 +1,8 @@
 //! What a shard has published, for any thread to read without a lock.
 
-use super::intents::Intents;
+use std::sync::Arc;
+
+use super::intents::{Intents, Target};
 use crate::keyspace::table::{RowRef, TableReader};
 use crate::keyspace::{DATABASES, Key};
 use crate::sync::Guard;
@@ -18,9 +20,9 @@ pub struct Seen<'g> {
 }
 
 impl Versions {
-    pub fn new(lines: usize) -> Self {
+    pub fn new(stripes: usize) -> Self {
         Self {
-            intents: Intents::new(lines),
+            intents: Intents::new(stripes),
             tables: Default::default(),
         }
     }
@@ -30,12 +32,12 @@ impl Versions {
         &self.tables[usize::from(key.db)]
     }
 
-    /// The key's row or its absence, unless it is hidden.
+    /// The key's row or its absence, unless it has an intent.
     #[inline]
     pub fn read<'g>(&self, key: Key<'_>, guard: &'g Guard) -> Option<Option<RowRef<'g>>> {
-        // The check comes first: a row loaded before it could be one that a change, since finished
-        // and revealed, has replaced along with another key.
-        (!self.intents.is_hidden(key.hash)).then(|| self.table(key).get(key, guard))
+        // The check comes first: a row loaded before it could be one that a change, since
+        // published, has replaced along with another key.
+        (!self.intents.cover(key.hash)).then(|| self.table(key).get(key, guard))
     }
 
     /// [`Self::read`], for a reader who will ask whether it [`Self::is_still`] so.
@@ -52,6 +54,34 @@ impl Versions {
             row.map(RowRef::address) == seen.row.map(RowRef::address)
                 && (row.is_some() || self.intents.removals(key.hash) == seen.removals)
         })
+    }
+}
+
+/// Intents that last until this is dropped.
+pub struct IntentGuard {
+    versions: Arc<Versions>,
+    targets: Vec<Target>,
+}
+
+impl IntentGuard {
+    pub fn new(versions: &Arc<Versions>, targets: impl IntoIterator<Item = Target>) -> Self {
+        let mut guard = Self {
+            versions: versions.clone(),
+            targets: Vec::new(),
+        };
+        targets.into_iter().for_each(|target| guard.add(target));
+        guard
+    }
+
+    pub fn add(&mut self, target: Target) {
+        self.versions.intents.add(target);
+        self.targets.push(target);
+    }
+}
+
+impl Drop for IntentGuard {
+    fn drop(&mut self) {
+        (self.targets.iter()).for_each(|&target| self.versions.intents.remove(target));
     }
 }
 

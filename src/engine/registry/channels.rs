@@ -1,7 +1,7 @@
 //! Pub/sub: who listens to what, and the way of a message to them.
 //!
 //! Messages go out one at a time, so all subscribers see one order. Those of a job are held back
-//! until it is kept. They join the line while the job still has its keys, so two jobs on one key
+//! until it commits. They are queued while the job still has its keys, so two jobs on one key
 //! are heard in the order of their writes. A delivery only queues, and never waits for a socket.
 
 use std::sync::Arc;
@@ -10,11 +10,9 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 
-use crate::command::{Glob, Host, Message};
+use crate::command::{Glob, Message};
 use crate::config::OutputLimit;
 use crate::engine::commit::{Commit, Outcome};
-use crate::engine::{Engine, Role};
-use crate::keyspace::OwnedKey;
 use crate::resp::{Protocol, Reply};
 use crate::telemetry::Count;
 
@@ -68,7 +66,7 @@ pub struct Channels {
     /// These can be read without waiting for a delivery.
     pub channel_count: Count,
     pub pattern_count: Count,
-    pattern_bytes: Count,
+    pub pattern_bytes: Count,
 }
 
 impl Channels {
@@ -102,8 +100,8 @@ impl Channels {
     }
 
     /// Keeps a job's messages until its outcome is known. Readers must no longer be able to see its
-    /// keys as they were, since any thread may deliver from the moment that it is kept.
-    pub(in crate::engine) fn hold(&self, commit: Arc<Commit>, messages: Vec<Message>) {
+    /// keys as they were, since any thread may deliver from the moment that it commits.
+    pub fn hold(&self, commit: Arc<Commit>, messages: Vec<Message>) {
         self.held.lock().push((commit, messages));
     }
 }
@@ -117,67 +115,48 @@ fn frame(pattern: Option<&Name>, message: &Message) -> Bytes {
     std::mem::take(frame.buffer()).into()
 }
 
-impl Engine {
-    /// Delivers the held messages of every job that is kept, and then `messages`.
-    pub fn publish(&self, messages: impl IntoIterator<Item = Message>) {
-        let limit = self.config.load().client_output_buffer_limit.pubsub;
-        let mut held = self.channels.held.lock();
-        // From the last back: once a job is seen to be kept, so are all that it follows.
-        let mut kept = Vec::new();
+impl Channels {
+    /// Delivers the held messages of every job that has committed, and then `messages`. Shows each
+    /// to `observe`, and returns the number of deliveries.
+    pub fn deliver(
+        &self,
+        messages: impl IntoIterator<Item = Message>,
+        limit: OutputLimit,
+        observe: impl Fn(&Message),
+    ) -> u64 {
+        let mut held = self.held.lock();
+        // From the last back: once a job is seen to be committed, so are all that it depends on.
+        let mut committed = Vec::new();
         for at in (0..held.len()).rev() {
             match held[at].0.outcome() {
                 Outcome::Pending => {}
-                Outcome::Committed => kept.push(held.remove(at).1),
+                Outcome::Committed => committed.push(held.remove(at).1),
                 Outcome::Aborted(_) => _ = held.remove(at),
             }
         }
-        let registry = self.channels.registry.read();
-        for message in kept.into_iter().rev().flatten().chain(messages) {
-            if self.role() == Role::Primary {
-                self.feed.push_message(&message);
-            }
+        let (registry, mut deliveries) = (self.registry.read(), 0);
+        for message in committed.into_iter().rev().flatten().chain(messages) {
+            observe(&message);
             for (pattern, group) in registry.audience(&message.channel) {
                 let frame = frame(pattern, &message);
                 group.values().for_each(|to| to.receive(&frame, limit));
-                self.stats.delivered_messages.add(group.len() as u64);
+                deliveries += group.len() as u64;
             }
         }
-    }
-}
-
-impl Host for Engine {
-    fn max_string_bytes(&self) -> usize {
-        self.config.load().proto_max_bulk_len
+        deliveries
     }
 
-    fn keys_of_interest(&self) -> Vec<OwnedKey> {
-        [self.watches.keys(), self.waiters.keys()].concat()
-    }
-
-    fn receiver_count(&self, channel: &[u8]) -> usize {
-        let registry = self.channels.registry.read();
+    pub fn receiver_count(&self, channel: &[u8]) -> usize {
+        let registry = self.registry.read();
         registry.audience(channel).map(|(_, to)| to.len()).sum()
     }
 
-    fn subscriber_count(&self, channel: &[u8]) -> usize {
-        let registry = self.channels.registry.read();
+    pub fn subscriber_count(&self, channel: &[u8]) -> usize {
+        let registry = self.registry.read();
         registry.channels.get(channel).map_or(0, HashMap::len)
     }
 
-    fn channel_count(&self) -> usize {
-        self.channels.channel_count.get() as usize
-    }
-
-    fn channels(&self) -> Vec<Name> {
-        let registry = self.channels.registry.read();
-        registry.channels.keys().cloned().collect()
-    }
-
-    fn pattern_count(&self) -> usize {
-        self.channels.pattern_count.get() as usize
-    }
-
-    fn pattern_bytes(&self) -> usize {
-        self.channels.pattern_bytes.get() as usize
+    pub fn names(&self) -> Vec<Name> {
+        self.registry.read().channels.keys().cloned().collect()
     }
 }

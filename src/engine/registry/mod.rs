@@ -1,6 +1,10 @@
-//! Clients who have asked to hear of something.
+//! The clients who have asked to hear of something: waiters, watchers and subscribers.
 
-pub mod channels;
-pub mod key_filter;
-pub mod waiters;
-pub mod watch;
+mod channels;
+mod key_filter;
+mod waiters;
+mod watch;
+
+pub use channels::{Channels, Interest, Name, Subscriber};
+pub use waiters::{Answer, AnswerTo, Blocked, Caller, Next, Waiter, Waiters, WakeUp, WakeUpId};
+pub use watch::{Watch, Watches};

@@ -1,6 +1,6 @@
 //! WATCH: a count of changes for each watched key, which EXEC holds against the one that WATCH saw.
 //!
-//! A write costs the same however many watch its key. A change that is taken back does not count.
+//! A write costs the same however many watch its key. An aborted change does not count.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,14 +15,14 @@ use crate::keyspace::{Key, OwnedKey};
 #[derive(Default)]
 struct Watched {
     watchers: usize,
-    kept_changes: u64,
-    /// Later changes. Whoever holds the key follows these, and runs again if one fails after all.
+    committed_changes: u64,
+    /// Later changes. Whoever holds the key depends on these, and runs again if one fails after all.
     recent: VecDeque<Arc<Commit>>,
 }
 
 impl Watched {
     fn changes(&self) -> u64 {
-        self.kept_changes
+        self.committed_changes
             + self
                 .recent
                 .iter()
@@ -42,20 +42,20 @@ impl Watches {
         self.filter.count().into()
     }
 
-    pub(in crate::engine) fn keys(&self) -> Vec<OwnedKey> {
+    pub fn keys(&self) -> Vec<OwnedKey> {
         self.keys.iter().map(|entry| entry.key().clone()).collect()
     }
 
     #[inline]
-    pub(in crate::engine) fn note_change(&self, key: &OwnedKey, commit: &Arc<Commit>) {
+    pub fn note_change(&self, key: &OwnedKey, commit: &Arc<Commit>) {
         if self.filter.may_contain(key.key().hash)
             && let Some(mut watched) = self.keys.get_mut(key)
         {
-            while let Some(settled) = watched
+            while let Some(decided) = watched
                 .recent
                 .pop_front_if(|commit| commit.outcome() != Outcome::Pending)
             {
-                watched.kept_changes += u64::from(settled.outcome() == Outcome::Committed);
+                watched.committed_changes += u64::from(decided.outcome() == Outcome::Committed);
             }
             watched.recent.push_back(commit.clone());
         }
@@ -87,12 +87,12 @@ impl Watch {
         keys.len() > before
     }
 
-    pub(in crate::engine) fn each_key(&self, visit: impl FnMut(Key<'_>)) {
+    pub fn each_key(&self, visit: impl FnMut(Key<'_>)) {
         self.keys.lock().keys().map(OwnedKey::key).for_each(visit);
     }
 
     /// Starts to count. The caller holds the key.
-    pub(in crate::engine) fn start(&self, key: Key<'_>, commit: &Arc<Commit>) {
+    pub fn start(&self, key: Key<'_>, commit: &Arc<Commit>) {
         let mut keys = self.keys.lock();
         let start = keys.entry(key.owned()).or_default();
         if start
@@ -111,7 +111,7 @@ impl Watch {
     }
 
     /// The caller holds all the keys.
-    pub(in crate::engine) fn has_changed(&self) -> bool {
+    pub fn has_changed(&self) -> bool {
         self.keys.lock().iter().any(|(key, start)| {
             let changes = self.registry.keys.get(key).map(|watched| watched.changes());
             start

@@ -1,12 +1,13 @@
 //! Reaping keys that no job asks for, a slice each turn.
 
+use super::Shard;
 use super::local_store::LocalStore;
-use super::settle::Owner;
-use super::{Arrival, Shard};
-use crate::engine::commit::Commit;
-use crate::engine::commit::shard_set::ShardSet;
+use super::settle::{Owner, Pending};
+use crate::engine::commit::{Commit, ShardSet};
 use crate::engine::exec::reap_keys;
-use crate::keyspace::{Key, OwnedKey, UnixMs};
+use crate::engine::mvcc::WriteSet;
+use crate::engine::txn::Message;
+use crate::keyspace::{OwnedKey, UnixMs};
 
 const KEYS_PER_TURN: usize = 256;
 /// So that slices do not pile up behind a slow disk.
@@ -16,57 +17,53 @@ const RETRY_MS: UnixMs = 20;
 
 impl Shard {
     pub(super) fn earliest_timer(&self) -> Option<UnixMs> {
-        let earliest = self
-            .drafts
+        let timers = self
+            .versions
             .tables
             .iter()
-            .filter_map(|table| table.earliest_timer())
+            .filter_map(|table| table.earliest_timer());
+        let earliest = timers
             .min()?
-            .saturating_add(self.engine.reaping_delay_ms()?);
-        (self.is_admitting() && self.stakes.reaper_count() < MAX_PENDING_SLICES)
-            .then_some(earliest.max(self.stakes.reap_again_at))
+            .saturating_add(self.context.reaping_delay_ms()?);
+        let is_slice = |set: &&WriteSet<Pending>| matches!(set.state.owner, Owner::Reaper);
+        let slices = self.write_sets.pending().iter().filter(is_slice).count();
+        (!self.quiescence.is_stopped() && slices < MAX_PENDING_SLICES)
+            .then_some(earliest.max(self.settling.reap_again_at))
     }
 
-    /// Reaps what was due at `began`, but nothing that a job to come sees as alive.
-    pub(super) fn reap_due_keys(&mut self, began: UnixMs) {
-        let now = self
-            .backlog
-            .front()
-            .map(Arrival::now)
-            .map_or(began, |next_job| next_job.min(began));
+    /// Reaps what was due as the turn began, but nothing that a job to come sees as alive.
+    pub(super) fn reap_due_keys(&mut self) {
+        let next_job = self.backlog.iter().find_map(Message::time);
+        let now = next_job.map_or(self.now, |time| time.min(self.now));
         if self.earliest_timer().is_none_or(|at| at > now) {
             return;
         }
-        let now = now.saturating_sub(self.engine.reaping_delay_ms().unwrap_or(now));
-        let (mut due, mut parts) = (Vec::new(), 0);
-        for (table, db) in self.drafts.tables.iter_mut().zip(0..) {
-            while parts < KEYS_PER_TURN
+        let now = now.saturating_sub(self.context.reaping_delay_ms().unwrap_or(now));
+        let (mut due, mut segments) = (Vec::new(), 0);
+        for (table, db) in self.versions.tables.iter_mut().zip(0..) {
+            while segments < KEYS_PER_TURN
                 && due.len() < KEYS_PER_TURN
                 && table.collect_due(db, now, now + RETRY_MS, &mut due)
             {
-                parts += 1;
+                segments += 1;
             }
         }
-        due.retain(|key| !self.is_taken(key.key()));
-        self.handle().inbox.claims.retain_unclaimed(&mut due);
-        if !due.is_empty() {
-            self.reap(due.iter().map(OwnedKey::key), now);
+        due.retain(|key| !self.locks.is_locked(key.key()));
+        if due.is_empty() {
+            return;
         }
-    }
-
-    /// Reaps a slice of keys that nobody else has, as a job of the shard's own.
-    pub(super) fn reap<'k>(&mut self, keys: impl Iterator<Item = Key<'k>>, now: UnixMs) {
         let ((id, mut workspace), commit) =
-            (self.open_stake(), Commit::new(1, ShardSet::of(self.id)));
-        let mut desk = LocalStore::new(&mut self.drafts, id, &mut workspace.holds);
+            (self.open_write_set(), Commit::new(ShardSet::of(self.id)));
+        let mut store = LocalStore::new(&mut self.versions, id, &mut workspace.uses, None);
+        let keys = due.iter().map(OwnedKey::key);
         reap_keys(
-            &self.engine,
-            &mut desk,
+            &self.context,
+            &mut store,
             &commit,
             &mut workspace.changes,
             keys,
             now,
         );
-        self.close_stake(id, commit, workspace, Owner::Reaper);
+        self.vote(id, commit, workspace, Owner::Reaper);
     }
 }

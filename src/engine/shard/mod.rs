@@ -1,222 +1,175 @@
-//! A shard: the one owner of its keys, working off its queue in turns.
+//! A shard: its keys, its lock table and its queue, which one owner at a time works off in turns.
 //!
-//! A turn runs the jobs whose keys are free and lends keys to loans, on drafts. It hands their
-//! effects to the sequencer, and writes the log if nobody else is doing that. Then it settles
-//! whatever has a outcome by now: it publishes or undoes the changes, and only then replies.
+//! A turn runs the jobs whose keys are free, and takes part in those of the coordinator. It votes
+//! for each. Then it settles whatever has an outcome by now: it publishes or undoes the changes, and
+//! only then replies.
 
-mod claimed;
 mod expiry;
-mod lend;
+mod local;
 mod local_store;
-mod repacked;
+mod participant;
+mod quiesce;
+mod range;
 mod settle;
+mod survey;
+mod try_lock;
+mod undeclared;
+mod waits;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
 
+use slab::Slab;
 use tokio::sync::oneshot;
 
-pub(super) use super::txn::inbox::Message;
+pub use undeclared::LockAttempt;
 
-use super::commit::shard_set::ShardSet;
-use super::dispatch::coordinator::{Content, Request, Return};
-use super::exec::{Abort, run_job};
-use super::locks::{LockTable, Place};
-use super::mvcc::uncommitted::Uncommitted;
-use super::reach::Release;
-use super::registry::waiters::time_until;
-use super::txn::{Job, Mode};
-use super::{Engine, ShardHandle};
-use crate::collections::WINDOW;
+use super::commit::{Commit, ShardSet};
+use super::exec::Context;
+use super::locks::{LockTable, OwnerId};
+use super::mvcc::{IntentGuard, Uncommitted, WriteSets};
+use super::txn::{Gathered, Job, LongScript, Message, Prepare, Repacked, Request, ShardHandle};
 use crate::keyspace::{Key, OwnedKey, UnixMs, now_ms};
-use lend::{Fence, Lending};
-use local_store::{LocalStore, Neighbours};
-use settle::{Owner, WriteSets};
+use quiesce::Quiescence;
+use settle::{Pending, Settling};
+use survey::Survey;
 
-/// A turn ends after this many commands and lent keys, so that clients get replies while others'
+/// A turn ends after this many commands and locked keys, so that clients get replies while others'
 /// work goes on.
 const STEPS_PER_TURN: usize = 512;
 /// How long the last few replaced rows wait to be freed.
 const RECLAIM_DELAY_MS: UnixMs = 10;
 
+/// What stands behind an owner in the lock table.
 enum Task {
     Run(Box<Job>),
-    Lend(Lending),
-    Release(Box<Release>),
+    Request(Box<Request>),
+    /// A survey waits for one key that an earlier job has.
+    LateKey {
+        survey: usize,
+        key: OwnedKey,
+        _intent: IntentGuard,
+    },
+    /// A participant that has answered, whose job is with the coordinator.
+    Holder(Holder),
 }
 
-enum Arrival {
-    Run(Box<Job>),
-    Lend(Box<Request>),
+#[derive(Default)]
+struct Holder {
+    script: Option<Arc<LongScript>>,
+    intents: Option<IntentGuard>,
 }
 
-impl Arrival {
-    fn now(&self) -> UnixMs {
-        match self {
-            Self::Run(job) => job.plan.now,
-            Self::Lend(request) => request.now,
-        }
-    }
+/// When a shard needs its next turn, if no message comes first.
+pub enum NextTurn {
+    Now,
+    At(UnixMs),
+    Never,
 }
 
 pub struct Shard {
-    engine: Arc<Engine>,
+    context: Arc<Context>,
     id: usize,
-    drafts: Uncommitted,
-    stakes: WriteSets,
+    /// When this turn began. A job that arrives too late for it gets a later time.
+    now: UnixMs,
+
+    versions: Uncommitted,
+    write_sets: WriteSets<Pending>,
+    settling: Settling,
+    /// Ranges whose outcome is known, and is being acted on.
+    decided_ranges: VecDeque<Box<Prepare>>,
 
     messages: Vec<Message>,
-    backlog: VecDeque<Arrival>,
-    lines: LockTable<Task>,
-    /// Jobs whose keys have all come free, keys that are next to be lent, and such keys that a
-    /// patient loan waits on to settle.
-    runnable: VecDeque<usize>,
-    lendable: VecDeque<Place>,
-    unsettled: VecDeque<Place>,
-    fence: Option<Fence>,
-    /// The ticket of each job elsewhere that has claimed keys here, by the address of its commit.
-    claimants: foldhash::HashMap<usize, usize>,
-    new_claims: Vec<(usize, OwnedKey)>,
-    /// A request for everything, behind which the backlog waits.
-    barrier: Option<Box<Request>>,
-    is_lent_out: bool,
+    backlog: VecDeque<Message>,
+    locks: LockTable<Task>,
+    /// Owners that have their locks, and wait until those keys have no uncommitted version.
+    awaiting_commits: Vec<OwnerId>,
+    review_waits_at: UnixMs,
+    surveys: Slab<Survey>,
+    /// Until every shard has come to the latest survey, all that runs here depends on this.
+    survey_arrival: Option<Arc<Commit>>,
+    quiescence: Quiescence,
 
-    /// What this turn has for other shards. They are told after its write, which may add to it.
-    news: ShardSet,
-    #[expect(clippy::vec_box, reason = "they leave in their boxes")]
-    outbox: Vec<Box<Return>>,
+    /// Jobs to which this shard was the last to answer. Its owner is to coordinate them.
+    pub gathered: Vec<Gathered>,
+    /// They are told after the turn's write, which may add to them.
+    pub to_wake: ShardSet,
     reports: Vec<oneshot::Sender<()>>,
     reclaim_at: Option<UnixMs>,
-    may_owe_a_write: bool,
-}
-
-#[inline]
-fn is_taken(lines: &LockTable<Task>, fence: &Option<Fence>, key: Key<'_>) -> bool {
-    lines.is_busy(key)
-        || fence
-            .as_ref()
-            .is_some_and(|fence| fence.keys.find(key).is_some())
 }
 
 impl Shard {
-    pub fn new(engine: Arc<Engine>, id: usize) -> Self {
+    pub fn new(context: Arc<Context>, id: usize) -> Self {
         Self {
-            drafts: Uncommitted::new(engine.shards[id].versions.clone()),
-            engine,
+            versions: Uncommitted::new(context.shards[id].versions.clone()),
+            context,
             id,
-            stakes: WriteSets::default(),
+            now: 0,
+            write_sets: WriteSets::default(),
+            settling: Settling::default(),
+            decided_ranges: VecDeque::new(),
             messages: Vec::new(),
             backlog: VecDeque::new(),
-            lines: LockTable::new(),
-            runnable: VecDeque::new(),
-            lendable: VecDeque::new(),
-            unsettled: VecDeque::new(),
-            fence: None,
-            claimants: Default::default(),
-            new_claims: Vec::new(),
-            barrier: None,
-            is_lent_out: false,
-            news: ShardSet::default(),
-            outbox: Vec::new(),
+            locks: LockTable::default(),
+            awaiting_commits: Vec::new(),
+            review_waits_at: 0,
+            surveys: Slab::new(),
+            survey_arrival: None,
+            quiescence: Quiescence::default(),
+            gathered: Vec::new(),
+            to_wake: ShardSet::default(),
             reports: Vec::new(),
             reclaim_at: None,
-            may_owe_a_write: false,
         }
     }
 
+    #[inline]
     fn handle(&self) -> &ShardHandle {
-        &self.engine.shards[self.id]
+        &self.context.shards[self.id]
     }
 
-    fn is_admitting(&self) -> bool {
-        self.barrier.is_none() && !self.is_lent_out
+    /// The part of a turn that comes before the log is written.
+    pub fn begin_turn(&mut self) {
+        self.now = now_ms();
+        self.locks.now = self.now;
+        self.versions.turn += 1;
+        self.receive();
+        self.pass_on_news();
+        self.publish_range();
+        self.review_waits();
+        self.admit();
+        self.reap_due_keys();
+    }
+
+    pub fn end_turn(&mut self) -> NextTurn {
+        // The news may be that the next group is this shard's to write.
+        let owes_a_write = self.pass_on_news() && self.context.sequencer.has_unwritten();
+        self.report_quiescence();
+        self.reclaim();
+        self.update_gauges();
+        if owes_a_write || self.has_work() {
+            return NextTurn::Now;
+        }
+        let review = (self.locks.owner_count() > 0).then_some(self.review_waits_at);
+        let timers = [self.earliest_timer(), self.reclaim_at, review];
+        timers
+            .into_iter()
+            .flatten()
+            .min()
+            .map_or(NextTurn::Never, NextTurn::At)
     }
 
     fn has_work(&self) -> bool {
-        !self.runnable.is_empty()
-            || !self.lendable.is_empty()
-            || self.lines.has_grants()
-            || (self.is_admitting() && !self.backlog.is_empty())
-            || self
-                .fence
-                .as_ref()
-                .is_some_and(|fence| fence.returned.is_some())
-            || self.news != ShardSet::default()
-            || self.may_owe_a_write
+        let can_admit = !self.backlog.is_empty() || self.locks.has_ready();
+        (can_admit && !self.quiescence.is_stopped())
+            || !self.gathered.is_empty()
+            || !self.decided_ranges.is_empty()
+            || !self.to_wake.is_empty()
     }
 
-    pub async fn run(mut self) {
-        let engine = self.engine.clone();
-        let (inbox, lane) = (&engine.shards[self.id].inbox, engine.stats.lane(self.id));
-        let mut timer = std::pin::pin!(tokio::time::sleep(std::time::Duration::ZERO));
-        let mut timer_is_for = None;
-        loop {
-            let next_timer = self
-                .earliest_timer()
-                .into_iter()
-                .chain(self.reclaim_at)
-                .min();
-            match next_timer {
-                _ if self.has_work() => tokio::task::yield_now().await,
-                None => inbox.arrival().await,
-                Some(at) if at <= now_ms() => tokio::task::yield_now().await,
-                Some(at) => {
-                    if timer_is_for.replace(at) != Some(at) || timer.is_elapsed() {
-                        timer
-                            .as_mut()
-                            .reset(tokio::time::Instant::now() + time_until(at));
-                    }
-                    tokio::select! {
-                        biased;
-                        () = inbox.arrival() => {}
-                        () = &mut timer => {}
-                    }
-                }
-            }
-            let started = Instant::now();
-            self.turn();
-            lane.busy_ns.add(started.elapsed().as_nanos() as u64);
-        }
-    }
-
-    fn turn(&mut self) {
-        // Jobs that arrive too late for this turn get a later time than this.
-        let began = now_ms();
-        self.drafts.turn += 1;
-        self.may_owe_a_write = false;
-        self.receive();
-        self.pass_on_news();
-        self.take_back_fenced_keys();
-        self.admit();
-        self.reap_due_keys(began);
-        let news = self.engine.write_if_quick();
-        self.news.add_all(news);
-        for share in self.outbox.drain(..) {
-            self.engine.shards[share.share.shard]
-                .inbox
-                .push(Message::Return(share));
-        }
-        // The news may be that the next round is this shard's to write.
-        if self.pass_on_news() && self.engine.sequencer.has_unwritten() {
-            self.may_owe_a_write = true;
-        }
-        self.lend_everything();
-        self.reclaim(began);
-        let gauges = &self.engine.shards[self.id].gauges;
-        gauges
-            .waiting_jobs
-            .set((self.backlog.len() + self.lines.task_count()) as u64);
-        gauges.held_keys.set(self.lines.busy_count() as u64);
-        self.reports
-            .drain(..)
-            .for_each(|report| _ = report.send(()));
-    }
-
-    /// Tells other shards what this one knows, and settles if there is news for itself, which it returns.
+    /// Tells other shards what this one knows. Settles if there is news for itself, and returns that.
     fn pass_on_news(&mut self) -> bool {
-        self.engine
-            .nudge(std::mem::take(&mut self.news), Some(self.id));
+        (self.context.shards).notify(std::mem::take(&mut self.to_wake), Some(self.id));
         let has_news = self.handle().inbox.take_news();
         if has_news {
             self.settle();
@@ -224,183 +177,126 @@ impl Shard {
         has_news
     }
 
-    fn reclaim(&mut self, now: UnixMs) {
-        // The clock may have been set back.
-        let is_due = |at: &mut UnixMs| !(now + 1..=now + RECLAIM_DELAY_MS).contains(at);
-        let (hurries, mut has_more) = (self.reclaim_at.take_if(is_due).is_some(), false);
-        for table in &mut self.drafts.tables {
-            has_more |= table.reclaim(hurries, &mut |garbage| {
-                self.engine.background.discard(garbage)
-            });
-        }
-        if has_more {
-            self.reclaim_at.get_or_insert(now + RECLAIM_DELAY_MS);
-        } else if hurries {
-            crate::telemetry::memory::report();
-        }
-    }
-
-    fn receive(&mut self) {
+    /// Moves the inbox to the backlog, but for what need not wait its turn.
+    pub fn receive(&mut self) {
         let mut messages = std::mem::take(&mut self.messages);
         self.handle().inbox.take(&mut messages);
-        self.line_up_claims();
         for message in messages.drain(..) {
+            self.quiescence.queued += usize::from(matches!(message, Message::Quiesce(_)));
             match message {
-                Message::Run(job) => self.backlog.push_back(Arrival::Run(job)),
-                Message::Lend(request) => self.backlog.push_back(Arrival::Lend(request)),
-                Message::Return(share) => self.take_back(share),
-                Message::Release(release) => self.receive_release(release),
-                Message::Repacked(repacked) => self.take_repacked(*repacked),
-                Message::Report(report) => self.reports.push(report),
+                Message::Run(_) | Message::Request(_) | Message::Quiesce(_) => {
+                    self.backlog.push_back(message)
+                }
+                // Every shard must have a job on the same side of a quiescent point.
+                Message::Prepare(_) if self.quiescence.queued > 0 => {
+                    self.backlog.push_back(message)
+                }
+                _ => _ = self.handle_message(message),
             }
         }
         self.messages = messages;
     }
 
-    /// Runs the jobs that can run, lends the keys that can be lent, and lines up the rest.
-    fn admit(&mut self) {
+    /// Goes on with the jobs that have got their locks, and then with those that have arrived.
+    pub fn admit(&mut self) {
         if self.backlog.len() > 1 {
             self.prefetch_short_jobs();
         }
         let mut steps = 0;
-        while steps < STEPS_PER_TURN {
-            self.sort_grants();
-            if let Some(place) = self.lendable.pop_front() {
-                self.lend(place);
-                steps += 1;
-            } else if let Some(ticket) = self.runnable.pop_front() {
-                match self.lines.task(ticket).take() {
-                    Some(Task::Run(job)) => {
-                        // Whoever is next for these keys comes after this job has run.
-                        self.lines.close(ticket);
-                        steps += self.run_job(job);
-                    }
-                    Some(Task::Release(release)) => self.release(ticket, *release),
-                    Some(Task::Lend(_)) | None => unreachable!("a loan is never runnable"),
-                }
-            } else if let Some(arrival) = self
-                .is_admitting()
-                .then(|| self.backlog.pop_front())
-                .flatten()
-            {
-                steps += self.line_up(arrival);
+        while steps < STEPS_PER_TURN && !self.quiescence.is_stopped() {
+            steps += if let Some(owner) = self.locks.next_ready() {
+                self.proceed(owner)
+            } else if let Some(message) = self.backlog.pop_front() {
+                self.handle_message(message)
             } else {
                 break;
             }
         }
     }
 
-    /// Clients that do not pipeline still have their cache misses overlap with each other's.
-    fn prefetch_short_jobs(&self) {
-        let first_steps = self
-            .backlog
-            .iter()
-            .take(WINDOW)
-            .filter_map(|arrival| match arrival {
-                Arrival::Run(job)
-                    if job.plan.mode == Mode::Shared && job.plan.units.len() <= WINDOW / 2 =>
-                {
-                    let batch = &*job.plan.batch;
-                    Some((batch, batch.steps(job.plan.units(), None).next()?))
-                }
-                Arrival::Run(_) | Arrival::Lend(_) => None,
-            });
-        self.drafts.prefetch(first_steps);
-    }
-
-    /// Whether a job before this one has the key, or waits for it.
+    /// Returns how many steps it took.
     #[inline]
-    fn is_taken(&self, key: Key<'_>) -> bool {
-        is_taken(&self.lines, &self.fence, key)
-    }
-
-    #[inline]
-    fn join_line(&mut self, ticket: usize, key: Key<'_>) {
-        if let Some(fence) = &self.fence
-            && !self.lines.is_busy(key)
-            && fence.keys.find(key).is_some()
-        {
-            self.lines.claim(fence.ticket, key);
-        }
-        self.lines.claim(ticket, key);
-    }
-
-    /// Runs a job that need not wait. Returns how many steps that took.
-    fn line_up(&mut self, arrival: Arrival) -> usize {
-        match arrival {
-            Arrival::Run(mut job) => {
-                let (plan, engine) = (&job.plan, &*self.engine);
-                plan.batch.prefetch();
-                let mut taken = plan
-                    .keys()
-                    .filter(|used| self.is_taken(plan.batch.key(used)))
-                    .peekable();
-                if self.lines.task_count() == 0 || taken.peek().is_none() {
-                    drop(taken);
-                    return self.run_job(job);
-                }
-                // The other parts' keys would wait as long, with all that follows them.
-                let gives_up =
-                    plan.mode != Mode::Shared && taken.any(|used| engine.may_wait_long(used));
-                drop(taken);
-                if gives_up {
-                    job.response.halt = Some(Abort::Heavy);
-                    return self.run_job(job);
-                }
-                let ticket = self.lines.open(0);
-                job.plan
-                    .keys()
-                    .for_each(|used| self.join_line(ticket, job.plan.batch.key(used)));
-                self.lines.entrust(ticket, Task::Run(job));
-            }
-            Arrival::Lend(request) if matches!(request.share.content, Content::Everything(_)) => {
-                self.barrier = Some(request)
-            }
-            Arrival::Lend(request) => self.line_up_loan(request),
+    fn handle_message(&mut self, message: Message) -> usize {
+        match message {
+            Message::Run(job) => return self.admit_job(job),
+            Message::Request(request) => return self.admit_request(request),
+            Message::Prepare(prepare) => self.prepare(prepare),
+            Message::Release(owner, Some(access)) => self.locks.release(owner, access),
+            Message::Release(owner, None) => drop(self.locks.close(owner)),
+            Message::Quiesce(reached) => self.quiesce(reached),
+            Message::Resume(tables) => self.resume(tables),
+            Message::Repacked(repacked) => self.take_repacked(*repacked),
+            Message::Report(report) => self.reports.push(report),
         }
         1
     }
 
-    #[inline]
-    fn sort_grants(&mut self) {
-        while let Some((place, is_last)) = self.lines.next_grant() {
-            match self.lines.task(place.ticket) {
-                Some(Task::Lend(lending)) if place.index < lending.claimed => {
-                    self.lendable.push_back(place)
-                }
-                Some(Task::Run(_) | Task::Release(_)) if is_last => {
-                    self.runnable.push_back(place.ticket)
-                }
-                // What a fence claims later is free, and needs no lending.
-                Some(Task::Lend(_) | Task::Run(_) | Task::Release(_)) | None => {}
+    /// Leaves a task that has requested its locks with the lock table. Returns the steps taken.
+    fn enqueue(&mut self, owner: OwnerId, task: Task) -> usize {
+        if !self.locks.wait(owner, task) {
+            return self.proceed(owner);
+        }
+        self.review_wait(owner);
+        1
+    }
+
+    /// For an owner that has all its locks. Returns the steps taken.
+    fn proceed(&mut self, owner: OwnerId) -> usize {
+        match self.locks.task(owner) {
+            Task::Run(_) => self.run_queued_job(owner),
+            Task::Request(_) => self.answer_request(owner),
+            Task::LateKey { .. } => self.add_late_key(owner),
+            Task::Holder(_) => unreachable!("a holder waits for no lock"),
+        }
+    }
+
+    fn take_repacked(&mut self, mut repacked: Repacked) {
+        for (original, row) in repacked.rows.drain(..) {
+            let key = Key::new(repacked.db, row.borrow().name()).owned();
+            let (key, versions) = (key.key(), &mut self.versions);
+            let is_unchanged = versions.find(key).is_none()
+                && (versions.table(key).get(key))
+                    .is_some_and(|own| own.address().addr() == original);
+            if is_unchanged && !self.locks.is_locked(key) {
+                versions.table_mut(key).put(key, Some(row), true);
             }
         }
     }
 
-    /// Returns how many steps it took.
-    fn run_job(&mut self, mut job: Box<Job>) -> usize {
-        self.engine
-            .stats
-            .lane(self.id)
-            .queue_wait
-            .record(job.submitted.elapsed());
-        let (id, mut workspace) = self.open_stake();
-        if !job.has_failed() {
-            job.plan.first_on = (self.lines.task_count() == 0).then_some(self.id);
-            job.plan
-                .missed_keys()
-                .for_each(|used| self.drafts.want(job.plan.batch.key(used)));
-            let have_taken = &|key: Key<'_>| is_taken(&self.lines, &self.fence, key);
-            let mut desk = LocalStore::new(&mut self.drafts, id, &mut workspace.holds);
-            desk.neighbours = Some(Neighbours {
-                shard: self.id,
-                have_taken,
+    fn reclaim(&mut self) {
+        // The clock may have been set back.
+        let is_due = |at: &mut UnixMs| !(self.now + 1..=self.now + RECLAIM_DELAY_MS).contains(at);
+        let (hurries, mut has_more) = (self.reclaim_at.take_if(is_due).is_some(), false);
+        for table in &mut self.versions.tables {
+            has_more |= table.reclaim(hurries, &mut |garbage| {
+                self.context.workers.discard(garbage)
             });
-            run_job(&self.engine, &mut desk, &mut job, &mut workspace.changes);
         }
-        // Replies are most of the work of reading.
-        let steps = 1 + workspace.changes.tally.call_count() + job.response.reply.len() / 512;
-        self.close_stake(id, job.commit.clone(), workspace, Owner::Job(job));
-        steps
+        if has_more {
+            self.reclaim_at.get_or_insert(self.now + RECLAIM_DELAY_MS);
+        } else if hurries {
+            crate::telemetry::memory::report();
+        }
+    }
+
+    fn update_gauges(&mut self) {
+        let ShardHandle { inbox, gauges, .. } = &self.context.shards[self.id];
+        let pending = self.write_sets.pending().iter().map(|set| set.state.time);
+        let times = pending
+            .chain(self.backlog.iter().find_map(Message::time))
+            .chain(self.locks.earliest_time());
+        inbox.set_watermark(times.min().unwrap_or(UnixMs::MAX));
+        (gauges.waiting_jobs).set((self.backlog.len() + self.locks.owner_count()) as u64);
+        gauges.held_keys.set(self.locks.key_count() as u64);
+        (self.reports.drain(..)).for_each(|report| _ = report.send(()));
+    }
+
+    fn count_keys(&self) {
+        for ((keys, volatile_keys), table) in
+            self.handle().gauges.keys.iter().zip(&self.versions.tables)
+        {
+            keys.set(table.key_count() as u64);
+            volatile_keys.set(table.volatile_keys() as u64);
+        }
     }
 }

@@ -1,242 +1,227 @@
-//! A shard's stakes in jobs whose outcome is not yet known, and their end: undo or publish, and reply.
+//! A job's way through a shard once it has run there: the vote, and then what its outcome asks for.
 
 use std::sync::Arc;
 
 use super::Shard;
 use super::local_store::LocalStore;
-use crate::engine::commit::{Commit, Outcome};
-use crate::engine::dispatch::coordinator::Ending;
-use crate::engine::exec::Changes;
-use crate::engine::mvcc::intents::Intent;
-use crate::engine::mvcc::uncommitted::{Hold, WriteSetId};
-use crate::engine::txn::Job;
-use crate::keyspace::{Entry, UnixMs, now_ms};
+use crate::engine::commit::{Commit, Dependencies, Outcome};
+use crate::engine::mvcc::{Use, WriteSet, WriteSetId};
+use crate::engine::txn::{Changes, Job, Prepare, Scope};
+use crate::keyspace::{Entry, Garbage, Key, UnixMs};
 
 const KEPT_WORKSPACES: usize = 64;
 const REAP_AGAIN_MS: UnixMs = 100;
 
-pub enum Owner {
+pub(super) enum Owner {
     /// A job that has run here.
     Job(Box<Job>),
-    /// A loan whose keys are back, with their hashes.
-    Loan(Ending, Vec<u64>),
-    /// A job that has been kept, with the hashes of the keys that it had claimed.
-    Claimant(Vec<u64>),
+    Participant(Box<Prepare>),
     Reaper,
 }
 
-/// What a stake needs on the heap, which the next one uses again.
+/// What a write set needs on the heap, which the next one uses again.
 #[derive(Default)]
-pub struct Workspace {
+pub(super) struct Workspace {
     pub changes: Changes,
-    pub holds: Vec<Hold>,
-    /// Uncommitted as they were before a loan's copy replaced them.
-    pub replaced: Vec<(usize, Option<Entry>)>,
+    pub uses: Vec<Use>,
+    /// Versions as they were before the coordinator's copies took their place, and whether little
+    /// of each is left.
+    pub replaced: Vec<(usize, Option<Entry>, bool)>,
 }
 
-pub struct WriteSet {
-    id: WriteSetId,
-    commit: Arc<Commit>,
+pub(super) struct Pending {
+    pub owner: Owner,
+    pub time: UnixMs,
     workspace: Box<Workspace>,
-    owner: Owner,
 }
 
 #[derive(Default)]
-pub struct WriteSets {
-    /// In the order that they ran.
-    pending: Vec<WriteSet>,
-    settled: Vec<(WriteSet, Outcome)>,
-    #[expect(clippy::vec_box, reason = "they go into stakes in their boxes")]
+pub(super) struct Settling {
+    decided: Vec<(WriteSet<Pending>, Outcome)>,
+    #[expect(clippy::vec_box, reason = "they go into write sets in their boxes")]
     spare: Vec<Box<Workspace>>,
-    latest: WriteSetId,
-    /// After a slice of reaping is taken back, as on a full disk, the next waits until this.
+    /// After a slice of reaping is aborted, as on a full disk, the next waits until this.
     pub reap_again_at: UnixMs,
 }
 
-impl WriteSets {
-    pub fn count(&self) -> usize {
-        self.pending.len()
-    }
-
-    pub fn reaper_count(&self) -> usize {
-        self.pending
-            .iter()
-            .filter(|stake| matches!(stake.owner, Owner::Reaper))
-            .count()
-    }
-
-    /// The commit of a stake that has not settled.
-    #[inline]
-    pub fn commit_of(&self, id: WriteSetId) -> Option<&Arc<Commit>> {
-        let at = self
-            .pending
-            .binary_search_by_key(&id, |stake| stake.id)
-            .ok()?;
-        Some(&self.pending[at].commit)
-    }
-
-    pub fn commits(&self) -> impl Iterator<Item = &Arc<Commit>> {
-        self.pending.iter().map(|stake| &stake.commit)
-    }
+/// Neighbouring keys often come from one job, which needs naming only once.
+#[inline]
+pub(super) fn is_last(dependencies: &Dependencies, commit: &Arc<Commit>) -> bool {
+    (dependencies.last()).is_some_and(|last| Arc::ptr_eq(last, commit))
 }
 
 impl Shard {
+    /// A copy of the key's entry, and the undecided commit that has used the key last.
     #[inline]
-    pub(super) fn open_stake(&mut self) -> (WriteSetId, Box<Workspace>) {
-        let mut workspace = self.stakes.spare.pop().unwrap_or_default();
-        workspace.changes.begin(&self.engine);
-        self.stakes.latest += 1;
-        (self.stakes.latest, workspace)
+    pub(super) fn read_for_coordinator(
+        &mut self,
+        key: Key<'_>,
+    ) -> (Option<Entry>, Option<&Arc<Commit>>) {
+        let Some(at) = self.versions.find(key) else {
+            let row = self.versions.table(key).get(key);
+            return (row.map(|row| row.entry().into_owned()), None);
+        };
+        let last_user = self.versions.expose(at);
+        (
+            self.versions[at].entry.clone(),
+            self.write_sets.commit_of(last_user),
+        )
     }
 
-    /// Hands in what has run under a stake, and keeps that until its outcome is known.
     #[inline]
-    pub(super) fn close_stake(
+    pub(super) fn open_write_set(&mut self) -> (WriteSetId, Box<Workspace>) {
+        let mut workspace = self.settling.spare.pop().unwrap_or_default();
+        self.context.begin(&mut workspace.changes);
+        self.survey_arrival
+            .take_if(|arrival| arrival.is_sequenced());
+        (workspace.changes.dependencies).extend(self.survey_arrival.clone());
+        (self.write_sets.next_id(), workspace)
+    }
+
+    /// Votes for what has run under a write set, or aborts it, and keeps it until it is decided.
+    #[inline]
+    pub(super) fn vote(
         &mut self,
         id: WriteSetId,
         commit: Arc<Commit>,
         mut workspace: Box<Workspace>,
         owner: Owner,
     ) {
-        let Workspace { changes, holds, .. } = &mut *workspace;
-        let mut previous = None;
-        for earlier in holds.iter().filter_map(|hold| hold.follows()) {
-            if previous.replace(earlier) != Some(earlier) {
-                changes
-                    .follows
-                    .extend(self.stakes.commit_of(earlier).cloned());
+        let (context, Workspace { changes, uses, .. }) = (&*self.context, &mut *workspace);
+        let (time, is_shared, has_failed) = match &owner {
+            Owner::Job(job) => (job.plan.now, job.plan.is_split(), job.has_failed()),
+            Owner::Participant(prepare) => {
+                let is_held = prepare.is_held_by_pause && context.is_paused();
+                (
+                    prepare.now,
+                    true,
+                    is_held || prepare.epoch != context.shards.epoch(),
+                )
+            }
+            Owner::Reaper => (UnixMs::MAX, false, false),
+        };
+        let needs_intents = is_shared || (uses.len() > 1 && !matches!(owner, Owner::Reaper));
+        let (mut dependencies, mut previous) = (std::mem::take(&mut changes.dependencies), None);
+        for used in uses.iter() {
+            if needs_intents {
+                self.versions.expose(used.version);
+            }
+            if let Some(earlier) = used
+                .depends_on()
+                .filter(|&new| previous.replace(new) != Some(new))
+            {
+                dependencies.extend(self.write_sets.commit_of(earlier).cloned());
             }
         }
-        let news = match &owner {
-            Owner::Job(job) => changes.hand_in(&self.engine, &commit, job.has_failed()),
-            Owner::Reaper => changes.hand_in(&self.engine, &commit, false),
-            Owner::Loan(..) | Owner::Claimant(_) => Default::default(),
-        };
-        self.news.add_all(news);
-        // The news may have come before the stake.
+        self.to_wake.add_all(match has_failed {
+            true => context.sequencer.abort(&commit, None),
+            false => context
+                .sequencer
+                .vote(&commit, changes.journal.effects(), &dependencies),
+        });
+        // Another participant's abort may have come first.
         if commit.outcome() != Outcome::Pending {
-            self.news.insert(self.id);
+            self.to_wake.insert(self.id);
         }
-        self.stakes.pending.push(WriteSet {
+        let state = Pending {
+            owner,
+            time,
+            workspace,
+        };
+        self.write_sets.push(WriteSet {
             id,
             commit,
-            workspace,
-            owner,
+            dependencies,
+            state,
         });
     }
 
-    /// Moves the stakes whose outcome is known from `pending` to `settled`, in their order.
-    fn sort_out(&mut self) {
-        let WriteSets {
-            pending, settled, ..
-        } = &mut self.stakes;
-        // From the last back: once a stake is seen to be kept, so are all that it follows.
-        let mut outcomes: smallvec::SmallVec<[Outcome; 32]> = pending
-            .iter()
-            .rev()
-            .map(|stake| stake.commit.outcome())
-            .collect();
-        outcomes.reverse();
-        if outcomes
-            .iter()
-            .any(|outcome| matches!(outcome, Outcome::Aborted(_)))
-        {
-            // From the first on: nothing is undone while a stake that follows it stands.
-            for (stake, outcome) in pending.iter().zip(&mut outcomes) {
-                if stake
-                    .workspace
-                    .changes
-                    .follows
-                    .iter()
-                    .any(|earlier| earlier.is_aborted())
-                {
-                    self.news
-                        .add_all(self.engine.sequencer.abort(&stake.commit, None));
-                    *outcome = stake.commit.outcome();
-                }
-            }
-        }
-        let mut flags = outcomes.iter();
-        let known = pending.extract_if(.., |_| flags.next() != Some(&Outcome::Pending));
-        settled.extend(
-            known.zip(
-                outcomes
-                    .iter()
-                    .filter(|&outcome| *outcome != Outcome::Pending)
-                    .cloned(),
-            ),
-        );
-    }
-
+    /// Acts on every outcome that is known.
     pub(super) fn settle(&mut self) {
-        self.sort_out();
-        for (WriteSet { id, workspace, .. }, outcome) in self.stakes.settled.iter_mut().rev() {
-            let Workspace {
-                changes,
-                holds,
-                replaced,
-            } = &mut **workspace;
-            if *outcome != Outcome::Committed {
-                let mut desk = LocalStore::new(&mut self.drafts, *id, holds);
-                desk.reopen();
-                changes.journal.roll_back_all(&mut desk);
-                replaced
-                    .drain(..)
-                    .for_each(|(draft, entry)| self.drafts[draft].entry = entry);
+        let mut decided = std::mem::take(&mut self.settling.decided);
+        (self.to_wake).add_all(
+            self.write_sets
+                .take_decided(&self.context.sequencer, &mut decided),
+        );
+        if !decided.is_empty() {
+            for (WriteSet { id, state, .. }, outcome) in decided.iter_mut().rev() {
+                self.release_versions(*id, &mut state.workspace, *outcome == Outcome::Committed);
             }
-            replaced.clear();
-            holds.drain(..).for_each(|hold| {
-                self.drafts
-                    .release(hold, *id, *outcome == Outcome::Committed)
-            });
+            let lane = self.context.stats.lane(self.id);
+            lane.versions_published.add(self.versions.publish());
+            self.count_keys();
+            (decided.drain(..))
+                .for_each(|(write_set, outcome)| self.finish(write_set.state, outcome));
+            self.locks.retry(self.awaiting_commits.drain(..));
         }
-        if self.stakes.settled.is_empty() {
-            return;
-        }
-        let (engine, lane) = (&*self.engine, self.engine.stats.lane(self.id));
-        lane.versions_published.add(self.drafts.publish());
-        self.count_keys();
-        let intents = &engine.shards[self.id].versions.intents;
-        for (
-            WriteSet {
-                mut workspace,
-                owner,
-                ..
-            },
-            outcome,
-        ) in self.stakes.settled.drain(..)
-        {
-            match &owner {
-                Owner::Job(job) => job
-                    .plan
-                    .each_mark(|hash, mark| intents.unmark(Some(hash), mark)),
-                Owner::Loan(_, hashes) | Owner::Claimant(hashes) => hashes
-                    .iter()
-                    .for_each(|&hash| intents.unmark(Some(hash), Intent::Hide)),
-                Owner::Reaper if outcome == Outcome::Committed => {}
-                Owner::Reaper => self.stakes.reap_again_at = now_ms() + REAP_AGAIN_MS,
-            }
-            workspace
-                .changes
-                .end(engine, lane, outcome == Outcome::Committed);
-            match owner {
-                Owner::Job(job) => job.finish(outcome),
-                Owner::Loan(ending, _) => ending.end(engine, lane),
-                Owner::Claimant(_) | Owner::Reaper => {}
-            }
-            if self.stakes.spare.len() < KEPT_WORKSPACES {
-                self.stakes.spare.push(workspace);
-            }
-        }
-        self.lendable.append(&mut self.unsettled);
+        self.settling.decided = decided;
     }
 
-    pub(super) fn count_keys(&self) {
-        for ((keys, volatile_keys), table) in
-            self.handle().gauges.keys.iter().zip(&self.drafts.tables)
-        {
-            keys.set(table.key_count() as u64);
-            volatile_keys.set(table.volatile_keys() as u64);
+    #[inline]
+    fn release_versions(&mut self, id: WriteSetId, workspace: &mut Workspace, is_committed: bool) {
+        let Workspace {
+            changes,
+            uses,
+            replaced,
+        } = workspace;
+        if !is_committed {
+            let mut store = LocalStore::new(&mut self.versions, id, uses, None);
+            store.reopen();
+            changes.journal.roll_back_all(&mut store);
         }
+        for (at, mut unwanted, may_be_last) in replaced.drain(..) {
+            if !is_committed {
+                std::mem::swap(&mut self.versions[at].entry, &mut unwanted);
+            }
+            if let Some(entry) =
+                unwanted.filter(|entry| may_be_last && entry.value.bulk_bytes().is_some())
+            {
+                self.context.workers.discard(Garbage::new(entry, 0));
+            }
+        }
+        (uses.drain(..)).for_each(|used| self.versions.release(used, id, is_committed));
+    }
+
+    #[inline]
+    fn finish(
+        &mut self,
+        Pending {
+            owner,
+            mut workspace,
+            ..
+        }: Pending,
+        outcome: Outcome,
+    ) {
+        let (lane, is_committed) = (
+            self.context.stats.lane(self.id),
+            outcome == Outcome::Committed,
+        );
+        self.context.end(&mut workspace.changes, lane, is_committed);
+        match owner {
+            Owner::Job(job) => self.context.respond(job, outcome),
+            Owner::Participant(prepare) if matches!(prepare.participant.scope, Scope::Range(_)) => {
+                self.decided_ranges.push_back(prepare)
+            }
+            Owner::Participant(prepare) => self.end_participation(*prepare),
+            Owner::Reaper if is_committed => {}
+            Owner::Reaper => self.settling.reap_again_at = self.now + REAP_AGAIN_MS,
+        }
+        if self.settling.spare.len() < KEPT_WORKSPACES {
+            self.settling.spare.push(workspace);
+        }
+    }
+
+    pub(super) fn end_participation(
+        &mut self,
+        Prepare {
+            participant,
+            completion,
+            ..
+        }: Prepare,
+    ) {
+        drop(participant.locks.map(|owner| self.locks.close(owner)));
+        // The connection reuses its batch if it has the only reference.
+        drop(participant);
+        (self.context).complete(completion, self.context.stats.lane(self.id));
     }
 }

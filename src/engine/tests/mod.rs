@@ -1,10 +1,11 @@
 //! The engine without sockets, where a shard can be held still and a job made heavy at will.
 
+mod groups;
+mod locks;
 mod order;
-mod parts;
-mod reach;
 mod repack;
-mod rounds;
+mod split;
+mod undeclared;
 mod wide;
 
 use std::future::poll_fn;
@@ -18,9 +19,10 @@ use tokio::runtime::{Builder, Handle, Runtime};
 
 use super::*;
 use crate::command::{Spec, resolve};
-use crate::keyspace::{UnixMs, now_ms, shard_of};
+use crate::config::Config;
+use crate::keyspace::{Key, UnixMs, now_ms, shard_of, time_until};
 use crate::resp::{Args, Protocol, Reply, split_words};
-use crate::storage::{Directory, recover};
+use crate::storage::{Dataset, Directory, recover};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -60,9 +62,9 @@ impl Harness {
         let runtime = || Builder::new_current_thread().enable_all().build().unwrap();
         let engine = Engine::new(config).unwrap();
         let start = |id| {
-            let (runtime, shard) = (runtime(), Shard::new(engine.clone(), id));
+            let (runtime, shard) = (runtime(), engine.clone().run_shard(id));
             let handle = runtime.handle().clone();
-            std::thread::spawn(move || runtime.block_on(shard.run()));
+            std::thread::spawn(move || runtime.block_on(shard));
             handle
         };
         let threads = (0..engine.shards.len()).map(start).collect();
@@ -86,11 +88,7 @@ impl Harness {
         let directory = Directory::unlocked(directory, &config.dbfilename);
         let recovered = recover(&directory, &config).unwrap();
         let mut harness = Self::with(config);
-        harness.saver = Some(
-            harness
-                .block_on(Saver::start(harness.engine.clone(), directory, recovered))
-                .unwrap(),
-        );
+        harness.saver = Some(Saver::start(harness.engine.clone(), directory, recovered).unwrap());
         harness
     }
 
@@ -192,10 +190,18 @@ impl Harness {
     fn occupy_workers(&self) -> Vec<mpsc::Sender<()>> {
         let occupy = |_| {
             let (release, released) = mpsc::channel::<()>();
-            self.engine.background.spawn(move || released.recv());
+            self.engine.workers.spawn(move || released.recv());
             release
         };
         (0..self.engine.shards.len().max(4)).map(occupy).collect()
+    }
+
+    /// Returns once a job that is bound for a worker holds the key.
+    async fn until_held(&self, name: &str) {
+        let shard = &self.engine.shards[shard_of(name.as_bytes(), self.engine.shards.len())];
+        while !(shard.versions.intents).cover(Key::new(0, name.as_bytes()).hash) {
+            tokio::task::yield_now().await;
+        }
     }
 
     fn coordinated(&self) -> u64 {
@@ -239,6 +245,6 @@ fn key_on(shard: usize, shards: usize) -> String {
 
 fn sleep_past(deadline: UnixMs) {
     while now_ms() <= deadline {
-        std::thread::sleep(registry::waiters::time_until(deadline + 1));
+        std::thread::sleep(time_until(deadline + 1));
     }
 }

@@ -50,9 +50,7 @@ fn heavy_store_holds_only_its_destination() {
     harness.fill("b", 5000);
     let workers = harness.occupy_workers();
     let others = async {
-        while harness.engine.heavy_keys.count() == 0 {
-            tokio::task::yield_now().await;
-        }
+        harness.until_held("out").await;
         assert_eq!(
             harness.run("ZADD a 1 late; ZCARD a; ZREM b m0").await,
             ":1\r\n:5001\r\n:1\r\n"
@@ -88,7 +86,7 @@ fn pipeline_over_two_shards_serves_a_waiter_from_the_key_pushed_first() {
         while harness.engine.waiters.client_count() == 0 {
             tokio::task::yield_now().await;
         }
-        // Were the pipeline run in parts, the other shard would get to the waiter first.
+        // Were the pipeline split, the other shard would get to the waiter first.
         let held = harness.hold_still(shard_of(b"a", 2));
         let release = async {
             harness.engine.shards[shard_of(b"d", 2)].report().await;
@@ -100,39 +98,59 @@ fn pipeline_over_two_shards_serves_a_waiter_from_the_key_pushed_first() {
     assert!(popped.contains("first"), "{popped}");
 }
 
-/// Leaves `jobs` waiting for the shard of `d`, while the shard of `a` goes on and runs `later`.
-/// Then reads `key`, and returns that reply after those of the jobs.
-fn read_behind_a_slow_shard(jobs: &[&str], later: &str, key: &str) -> Vec<String> {
-    let (harness, read) = (Harness::new(2), format!("GET {key}"));
-    let held = harness.hold_still(shard_of(b"d", 2));
-    let mut started: Vec<_> = jobs.iter().map(|job| harness.start(job)).collect();
-    harness.send(later);
-    started.push(harness.start(&read));
+/// Leaves `jobs` waiting for the shard of `d`, while that of `a` goes on to a write. Nobody may see
+/// that write yet, as they could then find the first job's key unchanged. Returns the jobs' replies.
+fn write_behind_a_slow_shard(jobs: &[&str]) -> Vec<String> {
+    let (harness, [a, d]) = (Harness::new(2), shards_of_a_and_d());
+    let held = harness.hold_still(d);
+    let started: Vec<_> = jobs.iter().map(|job| harness.start(job)).collect();
+    let write = harness.start("INCR a");
+    harness.catch_up(a);
+    assert_eq!(harness.start("GET a")(), "$-1\r\n");
     drop(held);
+    assert_eq!(write(), ":1\r\n");
     started.into_iter().map(|replies| replies()).collect()
 }
 
 #[test]
-fn write_that_precedes_an_acknowledged_one_is_seen_though_its_shard_is_slow() {
+fn write_is_not_seen_before_one_that_precedes_it_on_a_slow_shard() {
     let (nil, one) = ("$-1\r\n", "$1\r\n1\r\n");
-    // MGET comes after the first job and before the SET, and the read comes after that.
-    for (first, key) in [
-        ("INCR d", "d"),
-        ("MULTI; INCR d; INCR {d}e", "{d}e"),
-        ("INCR {d}e; INCR d", "{d}e"),
-    ] {
-        let replies = read_behind_a_slow_shard(&[first, "MULTI; MGET a d"], "SET a 1", key);
-        assert_eq!(
-            replies[1..],
-            [&format!("*1\r\n*2\r\n{nil}{one}"), one],
-            "{first}"
-        );
+    for first in ["INCR d", "MULTI; INCR d; INCR {d}e", "INCR {d}e; INCR d"] {
+        // Each comes after the first job and before the write.
+        for (between, reply) in [
+            ("MULTI; MGET a d", format!("*1\r\n*2\r\n{nil}{one}")),
+            ("MULTI; GET a; GET d", format!("*2\r\n{nil}{one}")),
+            ("DBSIZE", format!(":{}\r\n", first.matches("INCR").count())),
+        ] {
+            assert_eq!(
+                write_behind_a_slow_shard(&[first, between])[1],
+                reply,
+                "{first}"
+            );
+        }
     }
-    // Here it is a read that puts the first job before another, which comes before the INCR.
-    let jobs = ["INCR d", "MULTI; MGET d {d}e", "MULTI; MGET {d}e a"];
-    let replies = read_behind_a_slow_shard(&jobs, "INCR a", "d");
-    assert_eq!(replies[1], format!("*1\r\n*2\r\n{one}{nil}"));
-    assert_eq!(replies[2..], [&format!("*1\r\n*2\r\n{nil}{nil}"), one]);
+    // Here it is a read that puts the first job before another, which comes before the write.
+    let replies =
+        write_behind_a_slow_shard(&["INCR d", "MULTI; MGET d {d}e", "MULTI; MGET {d}e a"]);
+    assert_eq!(
+        replies[1..],
+        [
+            format!("*1\r\n*2\r\n{one}{nil}"),
+            format!("*1\r\n*2\r\n{nil}{nil}")
+        ]
+    );
+}
+
+#[test]
+fn key_is_not_read_as_expired_while_an_earlier_persist_is_on_its_way() {
+    let (harness, deadline) = (Harness::new(1), now_ms() + 300);
+    harness.send(&format!("SET a 1 PXAT {deadline}"));
+    let held = harness.hold_still(0);
+    let persist = harness.start("PERSIST a");
+    sleep_past(deadline);
+    let exists = harness.start("EXISTS a");
+    drop(held);
+    assert_eq!(exists(), persist());
 }
 
 #[test]
@@ -187,22 +205,31 @@ fn job_on_several_shards_counts_in_the_queue_wait_of_each() {
 }
 
 #[test]
-fn waiter_that_is_put_off_gets_its_first_key_and_needs_no_worker() {
+fn waiter_that_is_deferred_gets_its_first_key_and_needs_no_worker() {
     let harness = Harness::new(2);
     let _workers = harness.occupy_workers();
     let popped = harness.start("BZPOPMIN a d 0");
     (0..2).for_each(|shard| harness.catch_up(shard));
     let held = harness.hold_still(shard_of(b"a", 2));
-    let _first = harness.start("ZADD a 1 first; ZADD {a}2 1 x");
-    assert_eq!(harness.send("ZADD d 1 second"), ":1\r\n");
-    let left = harness.start("ZCARD d");
+    // The read puts the two pushes in order, though the second runs first.
+    let jobs = [
+        "ZADD a 1 first",
+        "MULTI; ZCARD a; ZCARD d",
+        "ZADD d 1 second",
+    ]
+    .map(|job| harness.start(job));
+    harness.catch_up(shard_of(b"d", 2));
     drop(held);
-    assert_eq!(left(), ":1\r\n");
+    assert_eq!(
+        jobs.map(|replies| replies()),
+        [":1\r\n", "*2\r\n:0\r\n:0\r\n", ":1\r\n"]
+    );
+    assert_eq!(harness.send("ZCARD d"), ":1\r\n");
     assert!(popped().contains("first"));
 }
 
 #[test]
-fn jobs_of_every_kind_in_any_order_leave_no_mark() {
+fn jobs_of_every_kind_in_any_order_leave_no_intent_or_lock() {
     const JOBS: &[&str] = &[
         "ZADD a 1 x",
         "ZADD d 1 x; ZCARD d",
@@ -231,14 +258,13 @@ fn jobs_of_every_kind_in_any_order_leave_no_mark() {
         drop(held);
         jobs.into_iter().for_each(|replies| drop(replies()));
     }
-    // This comes after any visit that is still under way.
+    // This comes after any wake-up that is still under way.
     harness.send("FLUSHALL");
-    for shard in &harness.engine.shards {
+    for shard in harness.engine.shards.iter() {
         harness.block_on(shard.report());
         assert!(shard.versions.intents.is_clear());
         assert_eq!(shard.gauges.held_keys.get(), 0);
     }
-    assert_eq!(harness.engine.heavy_keys.count(), 0);
 }
 
 #[test]

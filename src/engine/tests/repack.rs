@@ -2,7 +2,6 @@
 
 use super::*;
 use crate::collections::Evacuation;
-use crate::keyspace::Key;
 
 fn address_of(harness: &Harness, name: &str) -> usize {
     let (key, guard) = (Key::new(0, name.as_bytes()), crate::sync::pin());
@@ -38,8 +37,7 @@ fn repack_keeps_what_was_written_after_its_copy() {
         // With no reader, the board comes to be changed in place.
         (0..40).for_each(|_| _ = harness.send("ZINCRBY board 1 m0"));
         harness.send("SET gone 1; INCR count");
-        let copy = harness.block_on(harness.engine.take_snapshot(0, 0));
-        let copy = harness.block_on(copy).unwrap();
+        let copy = harness.engine.with_snapshot(|snapshot| snapshot);
         harness.send("ZINCRBY board 1 m0; DEL gone; INCR count");
 
         harness.engine.repack_from(copy, zone);

@@ -1,16 +1,14 @@
 //! Jobs on very many keys, on all of them, and on keys with very many expired members.
 
 use super::*;
-use crate::command::Access;
 use crate::keyspace::table::MAX_UNREAD_VERSIONS;
-use crate::keyspace::{Key, Partitions};
 
 fn names(count: usize, separator: &str) -> String {
     (0..count).map(|id| format!(" k{id}{separator}")).collect()
 }
 
 #[test]
-fn job_behind_a_fence_holds_up_only_its_own_keys() {
+fn job_on_a_range_holds_up_only_its_own_keys() {
     let harness = Harness::new(2);
     let (set, delete) = (
         format!("MSET{}", names(5000, " 1")),
@@ -19,9 +17,9 @@ fn job_behind_a_fence_holds_up_only_its_own_keys() {
     assert_eq!(harness.send(&set), "+OK\r\n");
     let mut workers = Vec::new();
     let others = async {
-        // The fence stands on one shard, and the job cannot start before it does on the other.
+        // The range is locked on one shard, and the job cannot start before it is on the other.
         let held = harness.hold_still(1);
-        while harness.engine.heavy_keys.is_empty() || harness.engine.shards[1].queue_depth() == 0 {
+        while harness.engine.shards[1].queue_depth() == 0 {
             tokio::task::yield_now().await;
         }
         workers = harness.occupy_workers();
@@ -49,7 +47,7 @@ fn job_behind_a_fence_holds_up_only_its_own_keys() {
 }
 
 #[test]
-fn job_behind_a_fence_waits_for_a_pending_change_to_one_of_its_keys() {
+fn job_on_a_range_waits_for_a_pending_change_to_one_of_its_keys() {
     let (harness, [a, d]) = (Harness::new(2), shards_of_a_and_d());
     let held = harness.hold_still(d);
     let earlier = harness.start("SET k0{a} 1; SET d 1");
@@ -63,7 +61,7 @@ fn job_behind_a_fence_waits_for_a_pending_change_to_one_of_its_keys() {
             tokio::task::yield_now().await;
         }
         shard.report().await;
-        assert_eq!(shard.gauges.held_keys.get(), 1);
+        assert_eq!(shard.queue_depth(), 1);
         drop(held);
     };
     let (deleted, ()) = harness.block_on(async { tokio::join!(harness.run(&delete), release) });
@@ -79,7 +77,7 @@ fn step_of_a_scan_needs_only_the_shard_that_it_is_on() {
 }
 
 #[test]
-fn listings_see_the_jobs_before_them_that_are_pending_or_on_loan() {
+fn listings_see_the_jobs_before_them_that_are_pending_or_on_moved() {
     let (harness, [a, d]) = (Harness::new(2), shards_of_a_and_d());
     harness.send("MSET {a}gone 1 {a}moved 1");
     let held = harness.hold_still(d);
@@ -168,9 +166,7 @@ fn copy_for_a_save_stays_as_it_was_whichever_key_changes_first() {
         harness.fill("small", 3);
         harness.fill("large", 200);
         (0..=MAX_UNREAD_VERSIONS).for_each(|_| drop(harness.send("ZINCRBY large 1 m1")));
-        let take = |all: &mut Partitions| (all.shards.remove(0), false);
-        let copy = harness.block_on(harness.engine.with_keyspace(Access::Shared, take));
-        let copy = harness.block_on(copy).unwrap();
+        let copy = (harness.engine).with_snapshot(|mut snapshot| snapshot.partitions.remove(0));
         let row = |name: &str| copy.database(0).get(Key::new(0, name.as_bytes())).unwrap();
         assert!(row("large").is_in_place());
 

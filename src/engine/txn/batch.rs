@@ -4,22 +4,15 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use super::ScriptCall;
 use super::commands::{Command, Commands, KEPT_BYTES, prefetch_start};
+use super::scripts::ScriptCall;
 use crate::command::{Access, Error, Flags, Handler, Spec};
-use crate::engine::Watch;
+use crate::engine::registry::{Caller, WakeUpId, Watch};
 use crate::keyspace::{Db, Key, OwnedKey, shard_of};
 use crate::resp::{Args, Protocol, Reply};
 
-/// After its parts have been taken back, a connection's next few batches are not split.
-const BATCHES_WITHOUT_PARTS: u8 = 16;
-
-/// The connection that a batch came from.
-pub trait Caller: Send + Sync {
-    fn id(&self) -> u64;
-    fn has_hung_up(&self) -> bool;
-    fn address_and_name(&self) -> (String, String);
-}
+/// After a split job has been aborted, a connection's next few batches are not split.
+const UNSPLIT_BATCHES: u8 = 16;
 
 #[derive(Clone)]
 pub struct KeyUse {
@@ -52,8 +45,10 @@ pub enum Action {
     Literal(Range<usize>),
     Transaction(Option<Arc<Watch>>),
     Watch(Arc<Watch>),
+    /// Only takes its turn at the keys, and reaps them.
+    Touch,
     /// Reaps the keys and serves their waiters.
-    Visit,
+    WakeUp(WakeUpId),
 }
 
 /// What takes effect as one, and gives one reply.
@@ -64,7 +59,7 @@ pub struct Unit {
     /// The flags that any of its commands has.
     pub flags: Flags,
     /// Whether each of its commands can run on one shard, with no word from the others.
-    pub is_divisible: bool,
+    pub is_splittable: bool,
 }
 
 impl Unit {
@@ -85,21 +80,23 @@ impl Unit {
 
 pub struct Batch {
     pub commands: Commands,
-    pub(in crate::engine) units: Vec<Unit>,
-    pub(in crate::engine) keys: Vec<KeyUse>,
+    pub units: Vec<Unit>,
+    pub keys: Vec<KeyUse>,
     /// For each command, where its keys end.
     key_ends: Vec<usize>,
     literals: Reply,
     /// With the indexes of their commands.
-    pub(in crate::engine) scripts: Vec<(usize, ScriptCall)>,
+    pub scripts: Vec<(usize, ScriptCall)>,
     /// Whether any unit does.
-    pub(in crate::engine) finds_keys: bool,
-    pub(in crate::engine) caller: Option<Arc<dyn Caller>>,
+    pub finds_keys: bool,
+    /// Whether a script in it is known to need the coordinator, wherever its declared keys are.
+    pub crosses_shards: bool,
+    pub caller: Option<Arc<dyn Caller>>,
     pub is_from_primary: bool,
     /// In a primary's batch: the command that has failed, and why.
     pub failure: parking_lot::Mutex<Option<(&'static str, Error)>>,
     shards: usize,
-    batches_without_parts: AtomicU8,
+    unsplit_batches: AtomicU8,
 }
 
 impl Batch {
@@ -110,10 +107,11 @@ impl Batch {
             units: Vec::new(),
             keys: Vec::new(),
             key_ends: Vec::new(),
-            batches_without_parts: AtomicU8::new(0),
+            unsplit_batches: AtomicU8::new(0),
             literals,
             scripts: Vec::new(),
             finds_keys: false,
+            crosses_shards: false,
             caller,
             is_from_primary: false,
             failure: Default::default(),
@@ -145,20 +143,20 @@ impl Batch {
         if self.commands.size_bytes() + self.literals.len() > KEPT_BYTES {
             *self = Self::new(self.shards, self.caller.take());
         }
-        let left = self.batches_without_parts.get_mut();
+        let left = self.unsplit_batches.get_mut();
         *left = left.saturating_sub((!self.units.is_empty()).into());
         self.commands.clear();
         self.units.clear();
         self.key_ends.clear();
         self.scripts.clear();
-        self.finds_keys = false;
+        (self.finds_keys, self.crosses_shards) = (false, false);
         self.keys.clear();
         self.literals.truncate(0);
         self.literals.protocol = protocol;
     }
 
     #[inline]
-    pub(in crate::engine) fn key(&self, key: &KeyUse) -> Key<'_> {
+    pub fn key(&self, key: &KeyUse) -> Key<'_> {
         Key {
             hash: key.hash,
             db: key.db,
@@ -167,26 +165,26 @@ impl Batch {
     }
 
     #[inline]
-    pub(in crate::engine) fn keys_of(&self, unit: &Unit) -> &[KeyUse] {
+    pub fn keys_of(&self, unit: &Unit) -> &[KeyUse] {
         &self.keys[unit.keys.clone()]
     }
 
     /// Where the keys of these units, which follow each other, are.
     #[inline]
-    pub(in crate::engine) fn key_range(&self, units: &[Unit]) -> Range<usize> {
+    pub fn key_range(&self, units: &[Unit]) -> Range<usize> {
         units
             .first()
             .zip(units.last())
             .map_or(0..0, |(first, last)| first.keys.start..last.keys.end)
     }
 
-    /// The commands of these units. `part` is a shard that they must be on, and whether those
+    /// The commands of these units. `own` is a shard that they must be on, and whether those
     /// without keys count too.
     #[inline]
-    pub(in crate::engine) fn steps<'a>(
+    pub fn steps<'a>(
         &'a self,
         units: &'a [Unit],
-        part: Option<(usize, bool)>,
+        own: Option<(usize, bool)>,
     ) -> impl Iterator<Item = Step<'a>> {
         let steps = units.iter().flat_map(move |unit| {
             let mut start = unit.keys.start;
@@ -197,7 +195,7 @@ impl Batch {
             })
         });
         steps.filter(move |step| {
-            part.is_none_or(|(shard, takes_keyless)| {
+            own.is_none_or(|(shard, takes_keyless)| {
                 step.keys
                     .first()
                     .map_or(takes_keyless, |used| used.shard() == shard)
@@ -206,7 +204,7 @@ impl Batch {
     }
 
     /// For a command that meets no expired member unless it names it: what it may name.
-    pub(in crate::engine) fn members_that_matter(&self, unit: &Unit) -> Option<Args<'_>> {
+    pub fn members_that_matter(&self, unit: &Unit) -> Option<Args<'_>> {
         let Command { spec, args, .. } = matches!(unit.action, Action::Command)
             .then(|| self.commands.get(unit.commands.start))?;
         spec.members_that_matter(args)
@@ -214,23 +212,22 @@ impl Batch {
 
     /// Starts loading the start of the batch, which another thread may have just written.
     #[inline]
-    pub(in crate::engine) fn prefetch(&self) {
+    pub fn prefetch(&self) {
         prefetch_start(&self.keys);
         prefetch_start(&self.units);
         prefetch_start(&self.key_ends);
         self.commands.prefetch();
     }
 
-    pub(in crate::engine) fn shuns_parts(&self) -> bool {
-        self.batches_without_parts.load(Relaxed) > 0
+    pub fn shuns_splits(&self) -> bool {
+        self.unsplit_batches.load(Relaxed) > 0
     }
 
-    pub(in crate::engine) fn shun_parts(&self) {
-        self.batches_without_parts
-            .store(BATCHES_WITHOUT_PARTS, Relaxed);
+    pub fn shun_splits(&self) {
+        self.unsplit_batches.store(UNSPLIT_BATCHES, Relaxed);
     }
 
-    pub(in crate::engine) fn literal(&self, range: &Range<usize>) -> &[u8] {
+    pub fn literal(&self, range: &Range<usize>) -> &[u8] {
         &self.literals.bytes()[range.clone()]
     }
 
@@ -254,13 +251,13 @@ impl Batch {
         });
     }
 
-    fn hold_key(&mut self, key: Key<'_>) {
+    pub fn hold_key(&mut self, key: Key<'_>) {
         let start = self.commands.bytes.len();
         self.commands.bytes.extend_from_slice(key.name);
         self.push_key(start..start + key.name.len(), key.db, Access::Exclusive);
     }
 
-    /// Returns whether the command can run in a part.
+    /// Returns whether the command can run in a split job.
     #[inline]
     fn copy_command(&mut self, Command { spec, db, args }: Command<'_>) -> bool {
         let (start, keys_at) = (self.commands.bytes.len(), self.keys.len());
@@ -279,7 +276,7 @@ impl Batch {
         }
         self.key_ends.push(self.keys.len());
         if spec.flags.contains(Flags::FINDS_KEYS) {
-            // It takes effect only when it has found the rest, so no earlier version will do.
+            // What it reads of these decides which other keys it uses.
             (self.keys[keys_at..].iter_mut()).for_each(|used| used.access = Access::Exclusive);
             self.finds_keys = true;
         }
@@ -294,7 +291,7 @@ impl Batch {
 
     /// Makes a unit of the commands and keys added since the last one.
     #[inline]
-    fn end_unit(&mut self, action: Action, flags: Flags, is_divisible: bool) {
+    fn end_unit(&mut self, action: Action, flags: Flags, is_splittable: bool) {
         let (commands_at, keys_at) = self
             .units
             .last()
@@ -304,7 +301,7 @@ impl Batch {
             commands: commands_at..self.commands.count(),
             keys: keys_at..self.keys.len(),
             flags,
-            is_divisible,
+            is_splittable,
         });
     }
 
@@ -315,8 +312,8 @@ impl Batch {
             spec.handler,
             Handler::Session(_) | Handler::Container
         ));
-        let is_divisible = self.copy_command(Command { spec, db, args });
-        self.end_unit(Action::Command, spec.flags_for(args), is_divisible);
+        let is_splittable = self.copy_command(Command { spec, db, args });
+        self.end_unit(Action::Command, spec.flags_for(args), is_splittable);
     }
 
     /// Whether it holds a write, which may free memory.
@@ -344,15 +341,15 @@ impl Batch {
     }
 
     pub fn push_transaction(&mut self, commands: &Commands, watch: Option<Arc<Watch>>) {
-        let (mut flags, mut is_divisible) = (Flags::empty(), watch.is_none());
+        let (mut flags, mut is_splittable) = (Flags::empty(), watch.is_none());
         for command in (0..commands.count()).map(|index| commands.get(index)) {
             flags |= command.spec.flags;
-            is_divisible &= self.copy_command(command);
+            is_splittable &= self.copy_command(command);
         }
         if let Some(watch) = &watch {
             watch.each_key(|key| self.hold_key(key));
         }
-        self.end_unit(Action::Transaction(watch), flags, is_divisible);
+        self.end_unit(Action::Transaction(watch), flags, is_splittable);
     }
 
     pub fn push_watch<'k>(&mut self, keys: impl Iterator<Item = Key<'k>>, watch: Arc<Watch>) {
@@ -361,7 +358,7 @@ impl Batch {
     }
 
     /// Whether a unit on the whole keyspace needs more than a copy of it.
-    pub(in crate::engine) fn changes_keyspace(&self, unit: &Unit) -> bool {
+    pub fn changes_keyspace(&self, unit: &Unit) -> bool {
         unit.flags.contains(Flags::WRITE)
             || self
                 .keys_of(unit)
@@ -370,12 +367,7 @@ impl Batch {
     }
 
     /// A batch of one of this one's units, which also holds `keys`, or the `whole` keyspace.
-    pub(in crate::engine) fn widen(
-        &self,
-        unit: usize,
-        keys: &[OwnedKey],
-        whole: Option<Access>,
-    ) -> Self {
+    pub fn widen(&self, unit: usize, keys: &[OwnedKey], whole: Option<Access>) -> Self {
         let (unit, mut wider) = (
             &self.units[unit],
             Self::new(self.shards, self.caller.clone()),
@@ -409,13 +401,15 @@ impl Batch {
         wider
     }
 
-    pub(in crate::engine) fn visit<'k>(
+    /// A batch of one unit that has no command.
+    pub fn internal<'k>(
         shards: usize,
+        action: Action,
         keys: impl Iterator<Item = Key<'k>>,
-    ) -> Arc<Self> {
+    ) -> Self {
         let mut batch = Self::new(shards, None);
         keys.for_each(|key| batch.hold_key(key));
-        batch.end_unit(Action::Visit, Flags::empty(), false);
-        Arc::new(batch)
+        batch.end_unit(action, Flags::empty(), false);
+        batch
     }
 }

@@ -7,7 +7,7 @@ use crate::keyspace::Db;
 use crate::resp::{Args, Span};
 
 /// A batch that has held more than this gives its memory back.
-pub(in crate::engine) const KEPT_BYTES: usize = 128 * 1024;
+pub const KEPT_BYTES: usize = 128 * 1024;
 
 #[derive(Clone, Copy)]
 pub struct Command<'a> {
@@ -25,7 +25,7 @@ struct Stored {
 
 #[derive(Default)]
 pub struct Commands {
-    pub(in crate::engine) bytes: Vec<u8>,
+    pub bytes: Vec<u8>,
     spans: Vec<Span>,
     list: Vec<Stored>,
 }
@@ -75,7 +75,7 @@ impl Commands {
 
     /// Starts loading the first commands.
     #[inline]
-    pub(in crate::engine) fn prefetch(&self) {
+    pub fn prefetch(&self) {
         prefetch_start(&self.list);
         prefetch_start(&self.spans);
         prefetch_start(&self.bytes);
@@ -89,6 +89,6 @@ impl Commands {
 }
 
 #[inline]
-pub(in crate::engine) fn prefetch_start<T>(items: &[T]) {
+pub fn prefetch_start<T>(items: &[T]) {
     crate::collections::prefetch(items.as_ptr(), size_of_val(items).min(2048));
 }

@@ -3,123 +3,175 @@
 //! A job gets its time as it joins the queue, so that time does not run backwards along it.
 //! Otherwise a job could find one key reaped by a later clock, and its twin alive by its own.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::mpsc;
 
-use parking_lot::Mutex;
-use smallvec::SmallVec;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
-use crate::engine::commit::shard_set::ShardSet;
-use crate::engine::dispatch::coordinator::{Request, Return};
-use crate::engine::reach::{ClaimBox, Release};
-use crate::engine::repack::Repacked;
-use crate::engine::txn::Job;
-use crate::engine::{Engine, ShardHandle};
-use crate::keyspace::{UnixMs, now_ms};
+use super::cross_shard::{Prepare, Request};
+use super::job::Job;
+use crate::command::Access;
+use crate::engine::locks::OwnerId;
+use crate::engine::mvcc::IntentGuard;
+use crate::keyspace::table::Row;
+use crate::keyspace::{Db, Partition, UnixMs, now_ms};
 
 pub enum Message {
+    /// A job that this shard runs itself.
     Run(Box<Job>),
-    Lend(Box<Request>),
-    Return(Box<Return>),
-    Release(Box<Release>),
+    Request(Box<Request>),
+    Prepare(Box<Prepare>),
+    /// Lets go of a participant's locks of one kind, or else ends its part in the job.
+    Release(OwnerId, Option<Access>),
+    /// Stand still, and send a copy of the tables once nothing is pending.
+    Quiesce(mpsc::Sender<(usize, Partition)>),
+    /// Go on, from these tables if there are any.
+    Resume(Option<(Partition, IntentGuard)>),
     Repacked(Box<Repacked>),
     /// Answer once the gauges show all that came before this.
     Report(oneshot::Sender<()>),
 }
 
+/// Rows for one database, which equal the shard's own but lie elsewhere in memory.
+pub struct Repacked {
+    pub db: Db,
+    /// Each with the address of the row that it equals. The repack's copy of the table keeps that
+    /// row alive and unchanged until this is dropped.
+    pub rows: Vec<(usize, Row)>,
+    pub _in_hand: oneshot::Sender<()>,
+}
+
 impl Message {
+    /// The time of the job that it brings.
     #[inline]
-    fn set_time(&mut self, now: impl FnOnce() -> UnixMs) {
+    pub fn time(&self) -> Option<UnixMs> {
         match self {
-            Self::Run(job) => job.plan.now = now(),
-            Self::Lend(request) => request.now = now(),
-            Self::Return(_) | Self::Release(_) | Self::Repacked(_) | Self::Report(_) => {}
+            Self::Run(job) => Some(job.plan.now),
+            Self::Request(request) => Some(request.now),
+            _ => None,
         }
     }
 }
 
 #[derive(Default)]
+struct Queue {
+    messages: Vec<Message>,
+    latest_time: UnixMs,
+}
+
 #[repr(align(128))]
 pub struct Inbox {
-    messages: Mutex<Vec<Message>>,
-    /// The outcome of a commit is known, or a round wants writing.
+    queue: Mutex<Queue>,
+    /// No unfinished job of this shard has an earlier time. It changes only under the lock.
+    watermark: AtomicU64,
+    /// The outcome of a commit is known, or a group wants writing.
     has_news: AtomicBool,
     arrived: Notify,
-    pub claims: ClaimBox,
+}
+
+impl Default for Inbox {
+    fn default() -> Self {
+        Self {
+            queue: Mutex::default(),
+            watermark: AtomicU64::new(UnixMs::MAX),
+            has_news: AtomicBool::new(false),
+            arrived: Notify::new(),
+        }
+    }
+}
+
+/// An inbox that nobody else can add to.
+pub(super) struct Locked<'a>(MutexGuard<'a, Queue>);
+
+impl Locked<'_> {
+    /// The clock must have been read after [`Inbox::lock`].
+    #[inline]
+    pub fn push(&mut self, mut message: Message, now: UnixMs) {
+        match &mut message {
+            Message::Run(job) => job.plan.now = now,
+            Message::Request(request) => request.now = now,
+            _ => {}
+        }
+        self.0.messages.push(message);
+        self.0.latest_time = now;
+    }
 }
 
 impl Inbox {
     #[inline]
-    pub fn push(&self, mut message: Message) {
-        let mut messages = self.messages.lock();
-        message.set_time(now_ms);
-        messages.push(message);
-        let was_empty = messages.len() == 1;
-        drop(messages);
+    pub(super) fn lock(&self) -> Locked<'_> {
+        let queue = self.queue.lock();
+        // Before the clock is read, so that no reader sees a later time and no watermark.
+        self.lower_watermark_to(queue.latest_time);
+        Locked(queue)
+    }
+
+    #[inline]
+    fn lower_watermark_to(&self, time: UnixMs) {
+        if time < self.watermark.load(SeqCst) {
+            self.watermark.store(time, SeqCst);
+        }
+    }
+
+    #[inline]
+    pub fn push(&self, message: Message) {
+        let mut locked = self.lock();
+        locked.push(message, now_ms());
+        let was_empty = locked.0.messages.len() == 1;
+        drop(locked);
         if was_empty {
-            self.arrived.notify_one();
+            self.wake();
         }
     }
 
     /// Exchanges the messages for `empty`.
-    pub(in crate::engine) fn take(&self, empty: &mut Vec<Message>) {
-        std::mem::swap(&mut *self.messages.lock(), empty);
+    #[inline]
+    pub fn take(&self, empty: &mut Vec<Message>) {
+        std::mem::swap(&mut self.queue.lock().messages, empty);
     }
 
-    pub(in crate::engine) fn take_news(&self) -> bool {
+    /// A key that expired by this time stays expired: no PERSIST is on its way from before then.
+    #[inline]
+    pub fn watermark(&self) -> UnixMs {
+        self.watermark.load(SeqCst)
+    }
+
+    /// For the shard's owner. `earliest` is among the unfinished jobs that it has taken.
+    #[inline]
+    pub fn set_watermark(&self, earliest: UnixMs) {
+        let queue = self.queue.lock();
+        let queued = queue.messages.iter().find_map(Message::time);
+        (self.watermark).store(queued.map_or(earliest, |time| time.min(earliest)), SeqCst);
+    }
+
+    /// For the shard's owner, which has let in a job that did not come through the queue.
+    pub fn lower_watermark(&self, time: UnixMs) {
+        let _queue = self.queue.lock();
+        self.lower_watermark_to(time);
+    }
+
+    /// Returns whether there was no news before.
+    #[inline]
+    pub(super) fn add_news(&self) -> bool {
+        !self.has_news.swap(true, SeqCst)
+    }
+
+    #[inline]
+    pub fn take_news(&self) -> bool {
         self.has_news.load(SeqCst) && self.has_news.swap(false, SeqCst)
     }
 
-    pub(in crate::engine) async fn arrival(&self) {
+    #[inline]
+    pub fn wake(&self) {
+        self.arrived.notify_one();
+    }
+
+    pub async fn arrival(&self) {
         self.arrived.notified().await;
     }
 
     pub fn depth(&self) -> u64 {
-        self.messages.lock().len() as u64
-    }
-}
-
-impl Engine {
-    /// Puts each message in its shard's inbox, in one step.
-    /// Shards must be in rising order, which is the one order in which inboxes are locked.
-    pub(in crate::engine) fn deliver(&self, messages: SmallVec<[(usize, Message); 4]>) {
-        debug_assert!(messages.is_sorted_by(|a, b| a.0 < b.0));
-        let inboxes: SmallVec<[_; 4]> = messages
-            .iter()
-            .map(|(shard, _)| &self.shards[*shard].inbox)
-            .collect();
-        let mut queues: SmallVec<[_; 4]> =
-            inboxes.iter().map(|inbox| inbox.messages.lock()).collect();
-        let now = now_ms();
-        if matches!(messages.first(), Some((_, Message::Lend(first))) if first.share.is_survey()) {
-            (inboxes.iter()).for_each(|inbox| _ = inbox.claims.surveys.fetch_add(1, SeqCst));
-            self.order.note_survey();
-        }
-        for (queue, (_, mut message)) in queues.iter_mut().zip(messages) {
-            message.set_time(|| now);
-            queue.push(message);
-        }
-        drop(queues);
-        inboxes.iter().for_each(|inbox| inbox.arrived.notify_one());
-    }
-
-    /// Tells shards to look at their commits. The one whose thread this is needs no waking.
-    #[inline]
-    pub(in crate::engine) fn nudge(&self, shards: ShardSet, own: Option<usize>) {
-        for shard in shards.iter() {
-            let inbox = &self.shards[shard].inbox;
-            if !inbox.has_news.swap(true, SeqCst) && Some(shard) != own {
-                inbox.arrived.notify_one();
-            }
-        }
-    }
-}
-
-impl ShardHandle {
-    /// Waits until the gauges show the commands that have been answered.
-    pub async fn report(&self) {
-        let (reported, report) = oneshot::channel();
-        self.inbox.push(Message::Report(reported));
-        let _ = report.await;
+        self.queue.lock().messages.len() as u64
     }
 }

@@ -2,8 +2,10 @@
 //! EVALSHA finds the script of an EVAL before it whichever runs first.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Batch, Command};
+use super::batch::Batch;
+use super::commands::Command;
 use crate::command::{Error, Flags, Outcome};
 use crate::scripting::{Script, ScriptFlags};
 
@@ -29,12 +31,14 @@ impl Batch {
                 if call.script.is_ok() && !call.flags.contains(ScriptFlags::NO_WRITES) {
                     unit.flags |= Flags::MAY_WRITE;
                 }
+                let script = call.script.as_ref();
+                self.crosses_shards |= script.is_ok_and(|own| own.crosses_shards.load(Relaxed));
                 self.scripts.push((index, call));
             }
         }
     }
 
-    pub(in crate::engine) fn script_call(&self, command: usize) -> &ScriptCall {
+    pub fn script_call(&self, command: usize) -> &ScriptCall {
         let at = self.scripts.binary_search_by_key(&command, |&(own, _)| own);
         &self.scripts[at.expect("each script is looked up as it joins")].1
     }

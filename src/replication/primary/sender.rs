@@ -7,11 +7,12 @@ use std::time::Instant;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::sync::mpsc;
 
-use crate::engine::{Role, Snapshot};
+use crate::engine::Role;
 use crate::keyspace::Db;
 use crate::replication::backlog::{Backlog, Closing};
 use crate::replication::{Replica, Replication, Stream, keeping_alive, random_id};
 use crate::resp::{Limits, Parser, parse_int};
+use crate::storage::Snapshot;
 use crate::storage::{Lineage, encode_dump};
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -194,13 +195,12 @@ impl Replication {
             }
             self.stats.refused_partial_syncs.add(1);
         }
-        self.engine.await_lull().await;
         let _turn = self.turn.lock().await;
         if self.is_link_down() {
             return Err(io::Error::other("the link to our own primary is down"));
         }
         let (own, replica) = (self.clone(), replica.clone());
-        let cut = self.engine.at_cut(move |snapshot| {
+        let cut = self.engine.at_quiescent_point(move |snapshot| {
             let begins = joins && own.engine.role() == Role::Alone;
             if begins {
                 own.engine.assume_role(Role::Primary);

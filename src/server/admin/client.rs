@@ -24,8 +24,8 @@ pub fn parse_name(name: &[u8]) -> Result<String, Error> {
     ))
 }
 
-pub fn set_name(session: &Session, name: &[u8]) -> Outcome {
-    session.client.labels.lock().name = parse_name(name)?;
+pub fn set_name(session: &mut Session, name: &[u8]) -> Outcome {
+    session.set_name(parse_name(name)?);
     Ok(())
 }
 

@@ -82,7 +82,7 @@ pub fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcom
         ));
     }
     if let Some(name) = name {
-        session.client.labels.lock().name = name;
+        session.set_name(name);
     }
     (session.protocol, reply.protocol) = (protocol, protocol);
 

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use crate::command::{Error, Options, Outcome};
 use crate::config::Shutdown;
-use crate::engine::{Busy, Saver};
+use crate::engine::Saver;
 use crate::resp::{Args, Reply};
 use crate::server::Server;
+use crate::storage::Busy;
 
 const SAVE_IN_PROGRESS: Error = Error::Invalid("Background save already in progress");
 

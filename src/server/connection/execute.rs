@@ -9,7 +9,6 @@ use crate::command::{Error, Handler, SessionCommand};
 use crate::engine::{Answer, Blocked, Progress};
 use crate::resp::Reply;
 use crate::server::admin;
-use crate::server::session::Session;
 use crate::telemetry::ErrorCode;
 
 impl Connection {
@@ -24,8 +23,7 @@ impl Connection {
                 self.wire.pump(Until::Room).await?;
                 self.note_activity(true);
             }
-            let Session { server, client, .. } = &self.session;
-            if !(server.pause).enter(&client.passage, || self.batch.may_write()) {
+            if (self.session.server.pause).holds(|| self.batch.may_write()) {
                 self.sit_out_pause().await?;
                 continue;
             }
@@ -42,7 +40,6 @@ impl Connection {
                     &mut self.wire.output,
                 )
                 .await;
-            self.session.client.passage.leave();
             let Progress {
                 next: reached,
                 blocked,

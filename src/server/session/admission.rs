@@ -51,6 +51,9 @@ impl Session {
                 "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
             ));
         }
+        if self.is_sentinel && spec.name == "ping" && self.server.engine.has_busy_script() {
+            return Err(Error::busy());
+        }
         if self.server.is_loading() && !flags.contains(Flags::WHILE_LOADING) {
             return Err(Error::Loading);
         }

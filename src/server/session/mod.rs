@@ -53,6 +53,8 @@ pub struct Session {
     pub db: Db,
     pub is_authenticated: bool,
     pub is_closing: bool,
+    /// Sentinel kills a script only once its PING gets BUSY. Others' PING is never held up.
+    is_sentinel: bool,
     pub admin_request: Commands,
     pub replies: Replies,
     pub subscriptions: Subscriptions,
@@ -84,6 +86,7 @@ impl Session {
             db: 0,
             is_authenticated,
             is_closing: false,
+            is_sentinel: false,
             admin_request: Commands::default(),
             replies: Replies::On,
             subscriptions: Subscriptions::default(),
@@ -132,14 +135,19 @@ impl Session {
         }
     }
 
+    pub fn set_name(&mut self, name: String) {
+        self.is_sentinel = name.starts_with("sentinel-");
+        self.client.labels.lock().name = name;
+    }
+
     pub fn reset(&mut self) {
         self.end_transaction();
         (self.protocol, self.db) = (Protocol::default(), 0);
         self.is_authenticated = self.server.engine.config.load().requirepass.is_none();
         self.end_subscriptions();
         self.replies = Replies::On;
+        self.set_name(String::new());
         let mut labels = self.client.labels.lock();
-        labels.name.clear();
         (labels.is_no_evict, labels.is_no_touch) = (false, false);
     }
 

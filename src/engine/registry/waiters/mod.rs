@@ -2,16 +2,17 @@
 //!
 //! A waiter joins its queues while the job that found nothing still holds all its keys, and is
 //! served by whoever holds one of them next, as part of that command. No push can slip between.
+//!
+//! If that job cannot serve the first waiter, the key is *deferred* to a *wake-up*: a job of its own
+//! that holds the keys of the first waiters. A key has one wake-up at a time.
 
 mod queue;
-mod visit;
 
 use std::sync::Arc;
 use std::sync::atomic::{
     AtomicBool, AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
-use std::time::{Duration, UNIX_EPOCH};
 
 use crossbeam_skiplist::SkipMap;
 use dashmap::{DashMap, Entry};
@@ -19,15 +20,24 @@ use foldhash::fast::RandomState;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-pub(in crate::engine) use queue::Next;
+pub use queue::Next;
 
 use super::key_filter::KeyFilter;
 use crate::command::{Error, Wait, WaitKind, Want};
-use crate::engine::Caller;
 use crate::engine::commit::Commit;
-use crate::keyspace::{Key, OwnedKey, UnixMs, Value, now_ms};
+use crate::keyspace::{Key, OwnedKey, UnixMs, Value, now_ms, time_until};
 use crate::resp::{Protocol, Reply};
-use queue::{AnswerSlot, Place, WaitQueue};
+use queue::{AnswerSlot, Position, WaitQueue};
+
+/// A wake-up takes no further waiter once it has this many keys.
+const MAX_WAKE_UP_KEYS: usize = 256;
+
+/// The connection that a request came from.
+pub trait Caller: Send + Sync {
+    fn id(&self) -> u64;
+    fn has_hung_up(&self) -> bool;
+    fn address_and_name(&self) -> (String, String);
+}
 
 pub enum Answer {
     Reply(Reply),
@@ -35,12 +45,12 @@ pub enum Answer {
     Gone,
 }
 
-pub(in crate::engine) type AnswerTo = oneshot::Sender<Answer>;
+pub type AnswerTo = oneshot::Sender<Answer>;
 /// A time, and a ticket to tell equal times apart.
 type Alarm = (UnixMs, u64);
 
-pub(in crate::engine) struct Waiter {
-    claim: AnswerSlot<AnswerTo>,
+pub struct Waiter {
+    answer: AnswerSlot<AnswerTo>,
     pub ticket: u64,
     /// All the keys of its command, in their order.
     pub keys: Vec<OwnedKey>,
@@ -50,7 +60,7 @@ pub(in crate::engine) struct Waiter {
     /// That of the job which found nothing.
     pub commit: Arc<Commit>,
     /// Its timeout has passed, or its client has gone. It may have been claimed at that moment, by a
-    /// push that is then taken back.
+    /// push that is then aborted.
     is_overdue: AtomicBool,
     has_left: AtomicBool,
 }
@@ -64,22 +74,40 @@ impl Waiter {
         }
     }
 
-    fn places(&self) -> impl Iterator<Item = (&OwnedKey, Place)> {
+    fn positions(&self) -> impl Iterator<Item = (&OwnedKey, Position)> {
         let keys = self.awaited_and_destination().0.iter().enumerate();
         keys.map(|(at, key)| (key, (self.want.threshold(at), self.ticket)))
     }
+}
+
+pub type WakeUpId = u64;
+
+pub struct WakeUp {
+    pub id: WakeUpId,
+    /// The deferred key comes first.
+    pub keys: Vec<OwnedKey>,
+}
+
+/// What a deferred key waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Deferral {
+    WakeUp(WakeUpId),
+    /// The last try has failed.
+    Alarm,
 }
 
 #[derive(Default)]
 struct Awaited {
     queue: WaitQueue<Waiter, { WaitKind::ALL.len() }>,
     alarm: Option<Alarm>,
+    deferral: Option<Deferral>,
 }
 
 #[derive(Default)]
 pub struct Waiters {
     keys: DashMap<OwnedKey, Awaited, RandomState>,
     filter: KeyFilter,
+    deferred: KeyFilter,
     by_client: DashMap<u64, Arc<Waiter>, RandomState>,
     tickets: AtomicU64,
     alarms: SkipMap<Alarm, OwnedKey>,
@@ -95,7 +123,7 @@ impl Waiters {
         self.filter.count().into()
     }
 
-    pub(in crate::engine) fn keys(&self) -> Vec<OwnedKey> {
+    pub fn keys(&self) -> Vec<OwnedKey> {
         self.keys.iter().map(|entry| entry.key().clone()).collect()
     }
 
@@ -104,16 +132,16 @@ impl Waiters {
     }
 
     #[inline]
-    pub(in crate::engine) fn may_have(&self, key: Key<'_>) -> bool {
+    pub fn may_have(&self, key: Key<'_>) -> bool {
         self.filter.may_contain(key.hash)
     }
 
     #[inline]
-    pub(in crate::engine) fn has(&self, key: Key<'_>) -> bool {
+    pub fn has(&self, key: Key<'_>) -> bool {
         self.may_have(key) && self.keys.contains_key(&key.owned())
     }
 
-    pub(in crate::engine) fn block(
+    pub fn block(
         self: &Arc<Self>,
         keys: Vec<OwnedKey>,
         wait: Wait,
@@ -124,7 +152,7 @@ impl Waiters {
         let (answer_to, answer) = oneshot::channel();
         let ticket = self.tickets.fetch_add(1, Relaxed);
         let waiter = Arc::new(Waiter {
-            claim: AnswerSlot::new(answer_to),
+            answer: AnswerSlot::new(answer_to),
             ticket,
             keys,
             want: wait.want.into(),
@@ -148,20 +176,23 @@ impl Waiters {
     }
 
     fn enqueue(&self, waiter: &Arc<Waiter>) {
-        let lane = waiter.want.kind().index();
-        for (key, place) in waiter.places() {
+        let kind = waiter.want.kind().index();
+        for (key, position) in waiter.positions() {
             let awaited = self.keys.entry(key.clone());
             if matches!(awaited, Entry::Vacant(_)) {
                 self.filter.add(key.key().hash);
             }
-            awaited.or_default().queue.push(lane, place, waiter.clone());
+            awaited
+                .or_default()
+                .queue
+                .push(kind, position, waiter.clone());
         }
     }
 
-    /// Gives a waiter its old place, as the job that claimed it has been taken back. Its keys are
-    /// visited at `at`, since one may have been filled meanwhile.
-    pub(in crate::engine) fn restore(&self, waiter: &Arc<Waiter>, answer_to: AnswerTo, at: UnixMs) {
-        // If its own job was taken back too, its client may have blocked again by now.
+    /// Gives a waiter its old position, as the job that claimed it has been aborted. Its keys get a
+    /// wake-up at `at`, since one may have been filled meanwhile.
+    pub fn restore(&self, waiter: &Arc<Waiter>, answer_to: AnswerTo, at: UnixMs) {
+        // If its own job was aborted too, its client may have blocked again by now.
         (self.by_client.entry(waiter.caller.id()))
             .and_modify(|listed| {
                 if listed.ticket < waiter.ticket {
@@ -169,7 +200,7 @@ impl Waiters {
                 }
             })
             .or_insert_with(|| waiter.clone());
-        waiter.claim.give_back(answer_to);
+        waiter.answer.give_back(answer_to);
         self.enqueue(waiter);
         if waiter.has_left.load(SeqCst) {
             self.remove(waiter);
@@ -181,14 +212,16 @@ impl Waiters {
 
     fn remove(&self, waiter: &Waiter) {
         self.claim(waiter);
-        for (key, place) in waiter.places() {
+        for (key, position) in waiter.positions() {
             if let Entry::Occupied(mut awaited) = self.keys.entry(key.clone()) {
                 awaited
                     .get_mut()
                     .queue
-                    .remove(waiter.want.kind().index(), place);
+                    .remove(waiter.want.kind().index(), position);
                 if awaited.get().queue.is_empty() {
-                    self.set_alarm(key, &mut awaited.remove(), None);
+                    let mut awaited = awaited.remove();
+                    self.set_alarm(key, &mut awaited, None);
+                    self.set_deferral(key, &mut awaited, None);
                     self.filter.remove(key.key().hash);
                 }
             }
@@ -196,7 +229,7 @@ impl Waiters {
     }
 
     fn claim(&self, waiter: &Waiter) -> Option<AnswerTo> {
-        let answer_to = waiter.claim.take()?;
+        let answer_to = waiter.answer.take()?;
         (self.by_client).remove_if(&waiter.caller.id(), |_, listed| {
             listed.ticket == waiter.ticket
         });
@@ -221,7 +254,7 @@ impl Waiters {
         waiter.is_some_and(|waiter| self.end_wait(&waiter, error))
     }
 
-    pub(in crate::engine) fn unblock_all(&self, error: impl Fn() -> Error) {
+    pub fn unblock_all(&self, error: impl Fn() -> Error) {
         let clients: Vec<_> = self.by_client.iter().map(|entry| *entry.key()).collect();
         for client in clients {
             self.unblock(client, Some(error()));
@@ -230,7 +263,7 @@ impl Waiters {
 
     /// Claims the next waiter for whom a key with this value has something.
     /// If there is none, sets the key's alarm for when there will be.
-    pub(in crate::engine) fn claim_next(
+    pub fn claim_next(
         &self,
         key: &OwnedKey,
         value: &Value,
@@ -240,7 +273,7 @@ impl Waiters {
         let Some(mut awaited) = self.keys.get_mut(key) else {
             return Next::Nobody;
         };
-        let is_ready = |lane: usize, threshold| WaitKind::ALL[lane].is_ready(value, threshold, now);
+        let is_ready = |kind: usize, threshold| WaitKind::ALL[kind].is_ready(value, threshold, now);
         let claimed = awaited.queue.claim_next(is_ready, is_free, |waiter| {
             // The waiter's own thread may not have seen the hang-up yet.
             self.claim(waiter).filter(|_| !waiter.caller.has_hung_up())
@@ -248,19 +281,70 @@ impl Waiters {
         if matches!(claimed, Next::Nobody) {
             let waiting = WaitKind::ALL
                 .into_iter()
-                .filter(|&lane| awaited.queue.has_waiters_in(lane.index()));
+                .filter(|&kind| awaited.queue.has_waiters_in(kind.index()));
             let due_at = waiting
-                .filter_map(|lane| Some(lane.due_at(value)?.max(now + 1)))
+                .filter_map(|kind| Some(kind.due_at(value)?.max(now + 1)))
                 .min();
             self.set_alarm(key, &mut awaited, due_at);
         }
         claimed
     }
 
-    /// Has the key visited at `at`, if anyone waits on it.
-    pub(in crate::engine) fn retry_at(&self, key: &OwnedKey, at: UnixMs) {
+    /// Whether the key may have something that its waiters have not been given.
+    pub fn may_be_deferred(&self, key: Key<'_>) -> bool {
+        self.deferred.may_contain(key.hash)
+    }
+
+    /// For the key's holder, which cannot serve its first waiter, and may be the wake-up `own`.
+    /// Returns a wake-up for `count` waiters, unless another is on its way.
+    pub fn defer(&self, key: &OwnedKey, own: Option<WakeUpId>, count: usize) -> Option<WakeUp> {
+        let mut awaited = self.keys.get_mut(key)?;
+        (awaited.deferral.is_none() || awaited.deferral == own.map(Deferral::WakeUp))
+            .then(|| self.new_wake_up(key, &mut awaited, count))
+    }
+
+    /// For the key's holder, which has served all whom it has something for.
+    pub fn end_deferral(&self, key: &OwnedKey, own: Option<WakeUpId>) {
+        if self.may_be_deferred(key.key())
+            && let Some(mut awaited) = self.keys.get_mut(key)
+            && [Some(Deferral::Alarm), own.map(Deferral::WakeUp)].contains(&awaited.deferral)
+        {
+            self.set_deferral(key, &mut awaited, None);
+        }
+    }
+
+    /// Gives the key a wake-up at `at` and none before, if anyone waits on it.
+    pub fn retry_at(&self, key: &OwnedKey, at: UnixMs) {
         if let Some(mut awaited) = self.keys.get_mut(key) {
             self.set_alarm(key, &mut awaited, Some(at));
+            self.set_deferral(key, &mut awaited, Some(Deferral::Alarm));
+        }
+    }
+
+    /// The wake-up for a key whose alarm has rung, unless it has one.
+    pub fn wake_up_for(&self, key: &OwnedKey) -> Option<WakeUp> {
+        let mut awaited = self.keys.get_mut(key)?;
+        matches!(awaited.deferral, None | Some(Deferral::Alarm))
+            .then(|| self.new_wake_up(key, &mut awaited, 1))
+    }
+
+    fn new_wake_up(&self, key: &OwnedKey, awaited: &mut Awaited, count: usize) -> WakeUp {
+        let (id, mut keys) = (self.tickets.fetch_add(1, Relaxed), vec![key.clone()]);
+        for (nth, waiter) in awaited.queue.firsts(count).enumerate() {
+            if nth >= WaitKind::ALL.len() && keys.len() >= MAX_WAKE_UP_KEYS {
+                break;
+            }
+            keys.extend(waiter.keys.iter().filter(|&other| other != key).cloned());
+        }
+        self.set_deferral(key, awaited, Some(Deferral::WakeUp(id)));
+        WakeUp { id, keys }
+    }
+
+    fn set_deferral(&self, key: &OwnedKey, awaited: &mut Awaited, deferral: Option<Deferral>) {
+        match (std::mem::replace(&mut awaited.deferral, deferral), deferral) {
+            (None, Some(_)) => self.deferred.add(key.key().hash),
+            (Some(_), None) => self.deferred.remove(key.key().hash),
+            (None, None) | (Some(_), Some(_)) => {}
         }
     }
 
@@ -279,7 +363,7 @@ impl Waiters {
     }
 
     /// Sleeps until an alarm rings, and returns its key.
-    pub(in crate::engine) async fn next_alarm(&self) -> OwnedKey {
+    pub async fn next_alarm(&self) -> OwnedKey {
         loop {
             let first = self.alarms.front().map(|alarm| *alarm.key());
             match first {
@@ -296,14 +380,6 @@ impl Waiters {
             }
         }
     }
-}
-
-/// How long to sleep for a wall-clock time. The cap bounds the harm when that clock is set.
-pub(in crate::engine) fn time_until(at: UnixMs) -> Duration {
-    let now = UNIX_EPOCH.elapsed().unwrap_or_default();
-    Duration::from_millis(at)
-        .saturating_sub(now)
-        .min(Duration::from_secs(10))
 }
 
 /// A client's wait. Dropping it ends the wait, and takes the client out of every queue.

@@ -28,36 +28,41 @@ impl<T> AnswerSlot<T> {
 }
 
 /// A threshold that the key must pass, and a ticket that rises with the time of arrival.
-pub type Place = (u128, u64);
+pub type Position = (u128, u64);
 
-/// The waiters on one key, by place. Those who wait for the same thing share a lane, so that
+/// The waiters on one key, by position. Those who wait for the same thing are of one kind, so that
 /// waiters who cannot be served yet cost nothing to pass over.
-pub struct WaitQueue<W, const LANES: usize>([BTreeMap<Place, Arc<W>>; LANES]);
+pub struct WaitQueue<W, const KINDS: usize>([BTreeMap<Position, Arc<W>>; KINDS]);
 
-impl<W, const LANES: usize> Default for WaitQueue<W, LANES> {
+impl<W, const KINDS: usize> Default for WaitQueue<W, KINDS> {
     fn default() -> Self {
         Self(std::array::from_fn(|_| BTreeMap::new()))
     }
 }
 
-impl<W, const LANES: usize> WaitQueue<W, LANES> {
-    pub fn push(&mut self, lane: usize, place: Place, waiter: Arc<W>) {
-        self.0[lane].insert(place, waiter);
+impl<W, const KINDS: usize> WaitQueue<W, KINDS> {
+    pub fn push(&mut self, kind: usize, position: Position, waiter: Arc<W>) {
+        self.0[kind].insert(position, waiter);
     }
 
-    pub fn remove(&mut self, lane: usize, place: Place) {
-        self.0[lane].remove(&place);
+    pub fn remove(&mut self, kind: usize, position: Position) {
+        self.0[kind].remove(&position);
     }
 
-    pub fn has_waiters_in(&self, lane: usize) -> bool {
-        !self.0[lane].is_empty()
+    pub fn has_waiters_in(&self, kind: usize) -> bool {
+        !self.0[kind].is_empty()
+    }
+
+    /// The first `count` of each kind.
+    pub fn firsts(&self, count: usize) -> impl Iterator<Item = &Arc<W>> {
+        (self.0.iter()).flat_map(move |waiters| waiters.values().take(count))
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.iter().all(BTreeMap::is_empty)
     }
 
-    /// Claims the earliest waiter of a ready lane. Those for whom `claim` loses are spoken for,
+    /// Claims the earliest waiter of a ready kind. Those for whom `claim` loses are spoken for,
     /// and leave the queue too. One that fails `is_free` stays, and keeps all behind it waiting.
     pub fn claim_next<T>(
         &mut self,
@@ -66,10 +71,10 @@ impl<W, const LANES: usize> WaitQueue<W, LANES> {
         claim: impl Fn(&W) -> Option<T>,
     ) -> Next<W, T> {
         loop {
-            let firsts = self.0.iter_mut().enumerate().filter_map(|(lane, waiters)| {
+            let firsts = self.0.iter_mut().enumerate().filter_map(|(kind, waiters)| {
                 waiters
                     .first_entry()
-                    .filter(|first| is_ready(lane, first.key().0))
+                    .filter(|first| is_ready(kind, first.key().0))
             });
             let Some(first) = firsts.min_by_key(|first| *first.key()) else {
                 return Next::Nobody;

@@ -5,10 +5,11 @@ mod replication;
 use std::fmt::{Display, Write};
 
 use crate::command::COMMANDS;
-use crate::engine::{Activity, ShardHandle};
+use crate::engine::ShardHandle;
 use crate::keyspace::{DATABASES, now_ms};
 use crate::resp::{Args, Reply};
 use crate::server::{REDIS_VERSION, Server, VERSION};
+use crate::storage::Activity;
 use crate::storage::Log;
 use crate::telemetry::{cpu, memory};
 
@@ -72,7 +73,7 @@ pub async fn info(server: &Server, names: Args<'_>, reply: &mut Reply) {
             || (wants_default && title != "Commandstats")
     };
     if is_wanted("Keyspace") {
-        for shard in &server.engine.shards {
+        for shard in server.engine.shards.iter() {
             shard.report().await;
         }
     }
@@ -227,7 +228,10 @@ fn stats(server: &Server, text: &mut Text) {
         "script_whole_keyspace_runs",
         stats.sum(|lane| &lane.whole_keyspace_runs),
     );
-    text.field("long_scripts_running", server.engine.long_runs.count());
+    text.field(
+        "long_scripts_running",
+        server.engine.long_scripts.all().len(),
+    );
 }
 
 fn cpu_use(_: &Server, text: &mut Text) {

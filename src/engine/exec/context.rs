@@ -1,0 +1,130 @@
+//! All that jobs share, on whichever thread they run.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+
+use super::footprint::Footprint;
+use super::role::Status;
+use super::workers::Workers;
+use crate::command::{COMMANDS, Host, Message};
+use crate::config::Config;
+use crate::engine::commit::{Feed, Sequencer};
+use crate::engine::registry::{Channels, Waiters, Watches};
+use crate::engine::txn::{Abort, LongScript, LongScripts, Shards};
+use crate::keyspace::OwnedKey;
+use crate::scripting::Scripts;
+use crate::storage::Log;
+use crate::telemetry::Stats;
+
+pub struct Context {
+    pub config: ArcSwap<Config>,
+    pub stats: Stats,
+    pub shards: Shards,
+    pub waiters: Arc<Waiters>,
+    pub watches: Arc<Watches>,
+    pub channels: Channels,
+    pub scripts: Scripts,
+    pub long_scripts: LongScripts,
+    /// Set once the data is loaded, if `appendonly` is on.
+    pub log: OnceLock<Log>,
+    pub feed: Box<Feed>,
+    pub sequencer: Box<Sequencer>,
+    pub workers: Workers,
+    pub(super) status: Status,
+    pub(super) footprint: Footprint,
+}
+
+impl Context {
+    pub fn new(config: Config) -> std::io::Result<Self> {
+        Ok(Self {
+            stats: Stats::new(config.shards, COMMANDS.len()),
+            shards: Shards::new(config.shards),
+            waiters: Arc::default(),
+            watches: Arc::default(),
+            channels: Channels::default(),
+            scripts: Scripts::default(),
+            long_scripts: LongScripts::default(),
+            log: OnceLock::new(),
+            feed: Box::default(),
+            sequencer: Box::default(),
+            workers: Workers::start(config.shards)?,
+            status: Status::default(),
+            footprint: Footprint::default(),
+            config: ArcSwap::from_pointee(config),
+        })
+    }
+
+    /// Delivers the held messages of every job that has committed, and then `messages`.
+    pub fn publish(&self, messages: impl IntoIterator<Item = Message>) {
+        let limit = self.config.load().client_output_buffer_limit.pubsub;
+        let deliveries = self.channels.deliver(messages, limit, |message| {
+            if self.role() == super::role::Role::Primary {
+                self.feed.push_message(message);
+            }
+        });
+        self.stats.delivered_messages.add(deliveries);
+    }
+
+    fn busy_threshold(&self) -> Duration {
+        Duration::from_millis(self.config.load().busy_reply_threshold)
+    }
+
+    fn is_busy(&self, script: &LongScript) -> bool {
+        let threshold = self.busy_threshold();
+        !threshold.is_zero() && script.has_run_for(threshold)
+    }
+
+    pub fn has_busy_script(&self) -> bool {
+        (self.long_scripts.all().iter()).any(|script| self.is_busy(script))
+    }
+
+    /// Whether a request that waits for this script is to give up. A primary's may not be refused,
+    /// so there it is the script that ends.
+    pub fn wait_for(&self, script: &LongScript, is_from_primary: bool) -> Option<Abort> {
+        if is_from_primary && script.has_run_for(self.busy_threshold()) {
+            script.kill();
+        }
+        (!is_from_primary && self.is_busy(script)).then(Abort::busy)
+    }
+
+    /// Ends the scripts that pass `busy-reply-threshold`, and returns whether there were any.
+    pub async fn kill_scripts(&self) -> bool {
+        self.long_scripts.kill_after(self.busy_threshold()).await
+    }
+}
+
+impl Host for Context {
+    fn max_string_bytes(&self) -> usize {
+        self.config.load().proto_max_bulk_len
+    }
+
+    fn keys_of_interest(&self) -> Vec<OwnedKey> {
+        [self.watches.keys(), self.waiters.keys()].concat()
+    }
+
+    fn receiver_count(&self, channel: &[u8]) -> usize {
+        self.channels.receiver_count(channel)
+    }
+
+    fn subscriber_count(&self, channel: &[u8]) -> usize {
+        self.channels.subscriber_count(channel)
+    }
+
+    fn channel_count(&self) -> usize {
+        self.channels.channel_count.get() as usize
+    }
+
+    fn channels(&self) -> Vec<Arc<[u8]>> {
+        self.channels.names()
+    }
+
+    fn pattern_count(&self) -> usize {
+        self.channels.pattern_count.get() as usize
+    }
+
+    fn pattern_bytes(&self) -> usize {
+        self.channels.pattern_bytes.get() as usize
+    }
+}

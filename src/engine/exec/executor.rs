@@ -1,0 +1,364 @@
+//! Runs a job's units, one after another.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::call::{Invoker, REPLY_PAUSE_BYTES};
+use super::context::Context;
+use super::serve::Serving;
+use super::store::JobStore;
+use crate::collections::WINDOW;
+use crate::command::{Access, Budget, Error, Flags, Handler, Wait};
+use crate::engine::commit::{Commit, Refusal};
+use crate::engine::registry::{Blocked, Watch};
+use crate::engine::txn::{
+    Abort, Action, Changes, Command, Job, KeyUse, Plan, Response, Tally, Unit,
+};
+use crate::keyspace::{Db, Journal, Key, OwnedKey, UnixMs, View};
+use crate::resp::Reply;
+
+/// A split job cannot pause, so it gets a fresh budget for each stretch of this many commands.
+const STEPS_PER_BUDGET: usize = 32;
+
+/// Whether this is more than any job on a thread that serves clients may do.
+pub(super) fn is_heavy(work: usize) -> bool {
+    !Budget::SHARED_THREAD.covers(work)
+}
+
+pub(super) struct Executor<'a> {
+    pub context: &'a Context,
+    pub store: &'a mut dyn JobStore,
+    pub commit: &'a Arc<Commit>,
+    /// A shard's own reaping has none.
+    pub plan: Option<&'a Plan>,
+    pub refusal: Option<&'a Refusal>,
+    /// It reaps only for its own commands to see, and puts everything back at its end.
+    pub only_looks: bool,
+    pub journal: &'a mut Journal,
+    pub serving: Serving<'a>,
+}
+
+/// Runs `job`, and leaves its replies in its response.
+#[inline]
+pub fn run_job(context: &Context, store: &mut dyn JobStore, job: &mut Job, changes: &mut Changes) {
+    let Job {
+        plan,
+        commit,
+        response,
+        ..
+    } = job;
+    if context.is_paused() && plan.is_held_by_pause() {
+        return response.abort = Some(Abort::Paused);
+    }
+    let (mut executor, tally) = Executor::new(context, store, commit, changes, Some(plan));
+    executor.only_looks = context.only_looks(&plan.batch);
+    executor.journal.is_undoable |= executor.only_looks;
+    let mut reply = Reply::new(plan.batch.protocol());
+    reply.buffer().reserve(plan.units.len() * 16);
+    let mut invoker = Invoker::new(
+        context,
+        &plan.batch,
+        plan.now,
+        plan.mode.budget(),
+        &mut reply,
+        tally,
+    );
+    invoker.long_script = plan.terms.script.as_deref();
+    response.abort = match plan.is_split() {
+        true => executor
+            .run_split(&mut invoker, plan, &mut response.ends)
+            .err(),
+        false => executor.run_units(&mut invoker, plan, response).err(),
+    };
+    executor.put_back(tally);
+    if !tally.outbox.is_empty() {
+        // They are queued while the job has its keys, and any thread may deliver them at its commit.
+        executor.add_intents();
+        (context.channels).hold(commit.clone(), std::mem::take(&mut tally.outbox));
+        tally.has_held_messages = true;
+    }
+    response.reply = reply;
+}
+
+impl<'a> Executor<'a> {
+    #[inline]
+    pub fn new(
+        context: &'a Context,
+        store: &'a mut dyn JobStore,
+        commit: &'a Arc<Commit>,
+        changes: &'a mut Changes,
+        plan: Option<&'a Plan>,
+    ) -> (Self, &'a mut Tally) {
+        let budget = plan.map_or(Budget::SHARED_THREAD, |plan| plan.mode.budget());
+        let executor = Self {
+            context,
+            store,
+            commit,
+            plan,
+            refusal: plan.and_then(|plan| plan.terms.refusal.as_ref()),
+            only_looks: false,
+            journal: &mut changes.journal,
+            serving: Serving::new(budget, &mut changes.dependencies, &mut changes.waiting),
+        };
+        (executor, &mut changes.tally)
+    }
+
+    #[inline]
+    fn run_units(
+        &mut self,
+        invoker: &mut Invoker<'_>,
+        plan: &Plan,
+        response: &mut Response,
+    ) -> Result<(), Abort> {
+        let (batch, units, mut prefetched) = (&*plan.batch, plan.units(), 0);
+        for (index, unit) in units.iter().enumerate() {
+            if index >= prefetched
+                && unit.has_keys()
+                && (units.len() > index + 1 || batch.keys_of(unit).len() > 1)
+            {
+                let steps = batch.steps(&units[index..], None);
+                self.store.prefetch(&mut steps.map(|step| (batch, step)));
+                prefetched = index + WINDOW;
+            }
+            invoker.unit_start = invoker.reply.len();
+            response.blocked = self.run_unit(invoker, unit, &mut response.deferred)?;
+            response.finished = index + 1;
+            if response.blocked.is_some()
+                || !response.deferred.is_empty()
+                || self.serving.has_deferred
+                || invoker.reply.len() > REPLY_PAUSE_BYTES
+            {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs this shard's commands of a stretch of the pipeline, and notes where each reply ends.
+    fn run_split(
+        &mut self,
+        invoker: &mut Invoker<'_>,
+        plan: &Plan,
+        ends: &mut Vec<u32>,
+    ) -> Result<(), Abort> {
+        let batch = &*plan.batch;
+        // A transaction's participants must not pass the limit on its reply between them.
+        let max_bytes = REPLY_PAUSE_BYTES.min(invoker.max_reply_bytes / self.context.shards.len());
+        let steps = plan.steps().collect::<SmallVec<[_; 2 * WINDOW]>>();
+        ends.reserve_exact(steps.len());
+        for (index, step) in steps.iter().enumerate() {
+            if index.is_multiple_of(WINDOW) && steps.len() > 1 {
+                (self.store).prefetch(&mut steps[index..].iter().map(|&step| (batch, step)));
+            }
+            if index.is_multiple_of(STEPS_PER_BUDGET) {
+                invoker.budget = plan.mode.budget();
+            }
+            // Another participant might serve a waiter first, with a later push.
+            let is_awaited = |used: &KeyUse| {
+                used.access == Access::Exclusive && self.context.waiters.has(batch.key(used))
+            };
+            if step.keys.iter().any(is_awaited) {
+                return Err(Abort::Heavy);
+            }
+            invoker.unit_start = invoker.reply.len();
+            let touched_before = self.journal.touched().len();
+            self.hold_keys(invoker, step.keys, None)?;
+            self.run_step(invoker, step.command)?;
+            self.announce(touched_before, invoker.now);
+            if invoker.reply.len() > max_bytes {
+                return Err(Abort::Heavy);
+            }
+            ends.push(invoker.reply.len() as u32);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn run_unit(
+        &mut self,
+        invoker: &mut Invoker<'_>,
+        unit: &Unit,
+        deferred: &mut Vec<(usize, usize)>,
+    ) -> Result<Option<Blocked>, Abort> {
+        let (batch, now) = (invoker.batch, invoker.now);
+        let keys = || batch.keys_of(unit).iter().map(|key| batch.key(key));
+        let touched_before = self.journal.touched().len();
+        let held = self.hold_keys(invoker, batch.keys_of(unit), Some(unit));
+        self.announce(touched_before, now);
+        held?;
+        if unit.flags.contains(Flags::BLOCKS) || matches!(unit.action, Action::WakeUp(_)) {
+            // Those who wait for a member that has just come due go before a newcomer.
+            let held = batch
+                .keys_of(unit)
+                .iter()
+                .filter(|used| used.access == Access::Exclusive);
+            held.for_each(|used| self.serve_waiters(batch.key(used), now));
+        }
+        let touched_before = self.journal.touched().len();
+        let watched_before = unit
+            .flags
+            .contains(Flags::WRITE | Flags::WHOLE_KEYSPACE)
+            .then(|| self.watched_keys_present());
+        let mut blocked = None;
+        match &unit.action {
+            Action::Command => {
+                if let Some(wait) = self.run_step(invoker, unit.commands.start)? {
+                    blocked = self.block(invoker, keys().map(Key::owned).collect(), wait);
+                    keys().for_each(|key| self.serve_waiters(key, now));
+                }
+            }
+            Action::Literal(reply) => invoker.reply.raw(batch.literal(reply)),
+            Action::Transaction(watch) => {
+                self.run_transaction(invoker, unit, watch.as_ref(), deferred)?
+            }
+            Action::Watch(watch) => {
+                keys().for_each(|key| watch.start(key, self.commit));
+                invoker.reply.ok();
+            }
+            Action::Touch | Action::WakeUp(_) => {}
+        }
+        for flushed in watched_before
+            .iter()
+            .flatten()
+            .filter(|key| self.store.get(key.key()).is_none())
+        {
+            self.context.watches.note_change(flushed, self.commit);
+        }
+        self.announce(touched_before, now);
+        Ok(blocked)
+    }
+
+    fn watched_keys_present(&self) -> Vec<OwnedKey> {
+        let mut keys = self.context.watches.keys();
+        keys.retain(|key| self.store.get(key.key()).is_some());
+        keys
+    }
+
+    #[inline]
+    pub fn view(&mut self, db: Db, now: UnixMs) -> View<'_> {
+        View {
+            store: self.store,
+            journal: self.journal,
+            db,
+            now,
+        }
+    }
+
+    /// Runs the batch's command at `index`.
+    #[inline]
+    fn run_step(&mut self, invoker: &mut Invoker<'_>, index: usize) -> Result<Option<Wait>, Abort> {
+        let command = invoker.batch.commands.get(index);
+        if command.spec.flags.contains(Flags::FINDS_KEYS) {
+            return self.run_finding(invoker, index).map(|()| None);
+        }
+        self.run_command(invoker, command)
+    }
+
+    #[inline]
+    pub fn run_command(
+        &mut self,
+        invoker: &mut Invoker<'_>,
+        command: Command<'_>,
+    ) -> Result<Option<Wait>, Abort> {
+        match (command.spec.handler, self.refusal) {
+            (Handler::Write(_), _) if self.only_looks => {
+                invoker.write(command, |_| Err(Error::ReadOnly))
+            }
+            (Handler::Write(handler), None) => {
+                let mut view = self.view(command.db, invoker.now);
+                let result = invoker.write(command, |call| handler(&mut view, call));
+                if self.store.has_strayed() {
+                    Err(Abort::Strayed)
+                } else {
+                    result
+                }
+            }
+            (Handler::Write(_), Some(reason)) => {
+                invoker.write(command, |_| Err(Error::LogFailed(reason.to_string())))
+            }
+            _ => invoker.read(command, self.store),
+        }
+    }
+
+    fn run_transaction(
+        &mut self,
+        invoker: &mut Invoker<'_>,
+        unit: &Unit,
+        watch: Option<&Arc<Watch>>,
+        deferred: &mut Vec<(usize, usize)>,
+    ) -> Result<(), Abort> {
+        let fails_whole = unit.flags.contains(Flags::WRITE) && !invoker.batch.is_from_primary;
+        if self.only_looks && fails_whole {
+            invoker.fail(&Error::ReadOnly.for_exec());
+            return Ok(());
+        }
+        if let Some(reason) = self.refusal.filter(|_| fails_whole) {
+            invoker.fail(&Error::LogFailed(reason.to_string()));
+            return Ok(());
+        }
+        if watch.is_some_and(|watch| watch.has_changed()) {
+            invoker.reply.null_array();
+            return Ok(());
+        }
+        // Any command may prove too heavy for this thread, after earlier ones have run.
+        let (savepoint, counted) = (self.journal.savepoint(), invoker.tally.point());
+        invoker.reply.array(unit.commands.len());
+        let result = unit.commands.clone().try_for_each(|index| {
+            let command = invoker.batch.commands.get(index);
+            if matches!(command.spec.handler, Handler::Session(_)) {
+                deferred.push((index, invoker.reply.len()));
+                return Ok(());
+            }
+            // A pop that would block has replied with nil, and that stands.
+            self.run_step(invoker, index)?;
+            if (command.spec.flags).contains(Flags::WRITE | Flags::WHOLE_KEYSPACE) {
+                // After SWAPDB, the names stand for keys that have not been reaped.
+                self.hold_keys(invoker, invoker.batch.keys_of(unit), None)?;
+            }
+            Ok(())
+        });
+        if result.is_err() {
+            self.journal.roll_back(self.store, savepoint);
+            invoker.tally.roll_back(counted);
+            invoker.reply.truncate(invoker.unit_start);
+            deferred.clear();
+        }
+        result
+    }
+
+    fn block(
+        &mut self,
+        invoker: &mut Invoker<'_>,
+        keys: Vec<OwnedKey>,
+        wait: Wait,
+    ) -> Option<Blocked> {
+        let caller = invoker.batch.caller.clone()?;
+        invoker.reply.truncate(invoker.unit_start);
+        Some(self.context.waiters.block(
+            keys,
+            wait,
+            invoker.reply.protocol,
+            caller,
+            self.commit.clone(),
+        ))
+    }
+
+    /// Tells watchers and waiters of the keys touched since `from`.
+    #[inline]
+    fn announce(&mut self, from: usize, now: UnixMs) {
+        if self.only_looks {
+            return;
+        }
+        let Context {
+            watches, waiters, ..
+        } = self.context;
+        for index in from..self.journal.touched().len() {
+            let key = &self.journal.touched()[index];
+            watches.note_change(key, self.commit);
+            if waiters.may_have(key.key()) {
+                self.serve_waiters(key.clone().key(), now);
+            }
+        }
+    }
+}
