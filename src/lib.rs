@@ -17,6 +17,8 @@ pub mod keyspace;
 pub mod replication;
 #[doc(hidden)]
 pub mod resp;
+#[doc(hidden)]
+pub mod scheduler;
 mod scripting;
 mod server;
 #[doc(hidden)]

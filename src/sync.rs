@@ -1,7 +1,7 @@
 //! All that the concurrent core uses of threads. `tests/loom` compiles the core's files against
 //! loom's versions of these names.
 
-pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32};
+pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicUsize};
 
 pub use arc_swap::ArcSwapOption;
 pub use crossbeam_epoch::{Guard, pin};

@@ -23,13 +23,13 @@ fn runtime() -> Runtime {
 fn start() -> Arc<Engine> {
     let engine = Engine::new(Config {
         shards: SHARDS,
+        park_threads: false,
         ..Config::default()
     })
     .unwrap();
-    for id in 0..SHARDS {
-        let shard = engine.clone().run_shard(id);
-        std::thread::spawn(move || runtime().block_on(shard));
-    }
+    engine
+        .start_threads(Box::leak(Box::new(runtime())).handle())
+        .unwrap();
     engine
 }
 

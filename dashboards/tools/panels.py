@@ -172,6 +172,12 @@ SLOWNESS: list[Stat | Graph] = [
 
 SHARDS: list[Stat | Graph] = [
     Graph(
+        "Threads awake",
+        "Few threads run all shards under light load. More are woken while that raises the rate.",
+        "short",
+        {"awake": now("threads_awake"), "shards": f"count({now('shard_keys')})"},
+    ),
+    Graph(
         "Busy time",
         "One line far above the others is a hot key or hash tag.",
         "percentunit",

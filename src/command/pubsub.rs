@@ -10,7 +10,9 @@ pub fn publish(_: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     let steps = (call.host.pattern_bytes()).saturating_mul(channel.len().max(1));
     afford_matching(call, call.host.pattern_count(), steps)?;
     let receivers = call.host.receiver_count(channel);
-    call.afford(receivers, cost::PICK)?;
+    // Messages in a row to one channel reach each subscriber together.
+    let joins = (call.outbox.last()).is_some_and(|last| *last.channel == *channel);
+    call.afford(if joins { receivers / 16 } else { receivers }, cost::READ)?;
     call.outbox.push(Message {
         channel: channel.into(),
         payload: payload.into(),

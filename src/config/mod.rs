@@ -49,6 +49,7 @@ pub struct Config {
     /// Never empty.
     pub bind: Vec<BindAddress>,
     pub shards: usize,
+    pub park_threads: bool,
     /// 0 turns the endpoint off.
     pub metrics_port: u16,
     /// `None` follows `bind`.
@@ -155,6 +156,7 @@ impl Default for Config {
                 optional: false,
             }],
             shards: cores.min(MAX_SHARDS),
+            park_threads: true,
             metrics_port: 9121,
             metrics_bind: None,
             dir: std::env::current_dir().unwrap_or_else(|_| ".".into()),

@@ -143,6 +143,14 @@ pub static SETTINGS: &[Setting] = &[
         show: |config| show(config.shards),
     },
     Setting {
+        name: "park-threads",
+        help: "Keep only as many threads awake as the load needs; with no, each shard has its own",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| set(yes_no(value)?, &mut config.park_threads),
+        show: |config| show_yes_no(config.park_threads),
+    },
+    Setting {
         name: "metrics-port",
         help: "HTTP port of /metrics, /healthz and /readyz; 0 turns it off",
         change: Change::AtStart,

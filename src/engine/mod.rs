@@ -32,7 +32,7 @@ mod txn;
 pub use commit::{Commit, Fed, FedItems, Sequencer, ShardSet};
 pub use dispatch::{Engine, Progress};
 pub use exec::{Context, Role};
-pub use registry::{Answer, Blocked, Caller, Interest, Name, Subscriber, Waiters, Watch};
+pub use registry::{Answer, Blocked, Caller, Frames, Interest, Name, Subscriber, Waiters, Watch};
 pub use txn::{Batch, Command, Commands, ScriptCall, ShardHandle};
 
 pub type Saver = crate::storage::Saver<Engine>;

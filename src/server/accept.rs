@@ -8,16 +8,25 @@ use std::time::Duration;
 use socket2::{SockAddr, Socket, TcpKeepalive};
 use tokio::io::unix::AsyncFd;
 
-use super::socket::ACCEPT_RETRY;
 use super::tls::Tls;
 use super::{Server, connection};
+
+/// With no descriptor to accept into, the listener stays readable; this keeps it from spinning.
+pub const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 
 const TOO_MANY_CLIENTS: &str = "-ERR max number of clients reached\r\n";
 const PROTECTED_MODE: &str = "-DENIED zshard is running in protected mode: it has no password, so it takes \
     connections from the loopback address only. Set requirepass, or turn protected-mode off if the network \
     is trusted. Either can be done with CONFIG SET from this machine.\r\n";
 
-pub async fn run(server: Arc<Server>, listener: AsyncFd<Arc<Socket>>, tls: Option<Arc<Tls>>) {
+/// Registers a listener with this thread's runtime.
+#[allow(unsafe_code)]
+pub fn register(listener: Socket) -> io::Result<AsyncFd<Socket>> {
+    // SAFETY: the `AsyncFd` owns the socket, which owns its one descriptor.
+    Ok(unsafe { AsyncFd::register(listener) }?)
+}
+
+pub async fn run(server: Arc<Server>, listener: AsyncFd<Socket>, tls: Option<Arc<Tls>>) {
     let mut is_failing = false;
     loop {
         match listener
@@ -79,10 +88,7 @@ fn admit(
     }
     stats.connections.add(1);
     let client = server.clients.register(socket, peer);
-    let thread = server.threads.for_new_connection();
-    server
-        .threads
-        .handle(thread)
-        .spawn(connection::serve(server.clone(), client, thread, tls));
+    let home = (client.id % server.scheduler.thread_count() as u64) as usize;
+    (server.scheduler).spawn(home, connection::serve(server.clone(), client, home, tls));
     Ok(())
 }

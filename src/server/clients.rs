@@ -5,7 +5,6 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use bytes::Bytes;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -13,7 +12,7 @@ use socket2::{SockAddr, Socket};
 
 use super::mailbox::Mailbox;
 use crate::config::{OutputLimit, OutputLimits};
-use crate::engine::{Caller, Subscriber, Waiters};
+use crate::engine::{Caller, Frames, Subscriber, Waiters};
 use crate::keyspace::{Db, UnixMs, now_ms};
 use crate::resp::Protocol;
 use crate::telemetry::Count;
@@ -144,9 +143,9 @@ impl Client {
 }
 
 impl Subscriber for Client {
-    fn receive(&self, frame: &Bytes, limit: OutputLimit) {
+    fn receive(&self, frames: &Arc<Frames>, limit: OutputLimit) {
         let room = (limit.max_bytes()).saturating_sub(self.unsent_bytes.get() as usize);
-        if !self.is_killed() && !self.mailbox.put(frame, room) {
+        if !self.is_killed() && !self.mailbox.put(frames, room) {
             self.kill_for_output();
         }
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::socket::ACCEPT_RETRY;
+use super::accept::ACCEPT_RETRY;
 use super::{Server, metrics};
 
 /// A connection beyond these takes the place of the oldest, so stuck ones cannot shut out a probe.

@@ -211,7 +211,7 @@ impl Listeners {
             );
             tokio::spawn(accept::run(
                 server.clone(),
-                super::socket::register(Arc::new(bound.socket))?,
+                accept::register(bound.socket)?,
                 bound.tls,
             ));
         }

@@ -1,11 +1,13 @@
 //! Messages on their way from publishers' threads to one subscriber's socket.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::task::Waker;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
+use crate::engine::Frames;
 use crate::resp::Reply;
 
 /// An emptied queue gives back what it has beyond this.
@@ -13,8 +15,8 @@ const KEPT_FRAMES: usize = 64;
 
 #[derive(Default)]
 struct Queue {
-    /// Each is shared with the message's other subscribers.
-    frames: VecDeque<Bytes>,
+    /// Each is shared with the other subscribers.
+    frames: VecDeque<Arc<Frames>>,
     bytes: usize,
     waker: Option<Waker>,
 }
@@ -28,12 +30,15 @@ impl Mailbox {
     }
 
     /// Returns false, and drops all that waits, if that would be more than `max_bytes`.
-    pub fn put(&self, frame: &Bytes, max_bytes: usize) -> bool {
+    pub fn put(&self, frames: &Arc<Frames>, max_bytes: usize) -> bool {
         let mut queue = self.0.lock();
-        let (waker, fits) = (queue.waker.take(), queue.bytes + frame.len() <= max_bytes);
+        let (waker, fits) = (
+            queue.waker.take(),
+            queue.bytes + frames.bytes.len() <= max_bytes,
+        );
         if fits {
-            queue.bytes += frame.len();
-            queue.frames.push_back(frame.clone());
+            queue.bytes += frames.bytes.len();
+            queue.frames.push_back(frames.clone());
         } else {
             *queue = Queue::default();
         }
@@ -49,12 +54,12 @@ impl Mailbox {
 
     /// Moves messages until `enough_bytes` have been. Returns whether some are left.
     pub fn move_to(&self, output: &mut Reply, enough_bytes: usize) -> bool {
-        let (mut queue, mut taken, mut bytes) = (self.0.lock(), Vec::new(), 0);
+        let (mut queue, mut taken, mut bytes) = (self.0.lock(), SmallVec::<[_; 4]>::new(), 0);
         while bytes < enough_bytes
-            && let Some(frame) = queue.frames.pop_front()
+            && let Some(frames) = queue.frames.pop_front()
         {
-            bytes += frame.len();
-            taken.push(frame);
+            bytes += frames.bytes.len();
+            taken.push(frames);
         }
         queue.bytes -= bytes;
         let has_more = !queue.frames.is_empty();
@@ -63,7 +68,12 @@ impl Mailbox {
         }
         // No publisher waits for the copying.
         drop(queue);
-        taken.iter().for_each(|frame| output.push_from_array(frame));
+        for frames in taken {
+            let mut start = 0;
+            for &end in &frames.ends {
+                output.push_from_array(&frames.bytes[std::mem::replace(&mut start, end)..end]);
+            }
+        }
         has_more
     }
 }

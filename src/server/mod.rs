@@ -1,6 +1,6 @@
 //! Listeners, connections, sessions, admin commands and the metrics endpoint.
 //!
-//! Each shard's thread serves connections too. The main thread accepts them, answers scrapes,
+//! The shards' threads serve connections too. The main thread accepts them, answers scrapes,
 //! and does the housekeeping.
 //!
 //! A request's way is `listen`, `accept`, `connection`, `session`, and then the engine or `admin`.
@@ -19,11 +19,9 @@ mod metrics;
 mod pause;
 mod reclaim;
 mod session;
-mod socket;
 mod start;
 mod stop;
 mod supervisor;
-mod threads;
 mod tls;
 
 use std::path::PathBuf;
@@ -38,6 +36,7 @@ use crate::config::Config;
 use crate::engine::{Engine, Saver};
 use crate::keyspace::UnixMs;
 use crate::replication::Replication;
+use crate::scheduler::Scheduler;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The Redis whose replies these are. Clients choose their features by it.
@@ -48,7 +47,7 @@ struct Server {
     clients: clients::Clients,
     replication: Arc<Replication>,
     pause: pause::Pause,
-    threads: threads::Threads,
+    scheduler: Arc<Scheduler>,
     tls: Option<Arc<tls::Tls>>,
     /// Set once the data is loaded.
     saver: OnceLock<Arc<Saver>>,

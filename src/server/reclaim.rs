@@ -90,10 +90,11 @@ async fn await_freeing() {
 }
 
 async fn release_free_pages(server: &Server) {
-    for thread in server.threads.handles() {
-        let _ = thread
-            .spawn(async { memory::release_free_pages(false) })
-            .await;
+    for thread in 0..server.scheduler.thread_count() {
+        (server
+            .scheduler
+            .run_on(thread, || memory::release_free_pages(false)))
+        .await;
     }
     let _ = tokio::task::spawn_blocking(|| memory::release_free_pages(true)).await;
 }

@@ -10,7 +10,6 @@ use tokio::sync::oneshot;
 use super::descriptors::{self, TooFewDescriptors};
 use super::listen::{ListenError, Listeners};
 use super::stop::{StopSignals, exit_on_panic};
-use super::threads::Threads;
 use super::tls::{self, Tls, TlsError};
 use super::{Server, VERSION, housekeeping, logging, reclaim, supervisor};
 use crate::config::Config;
@@ -103,7 +102,7 @@ async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), Sta
 
     let engine = Engine::new(config.clone())?;
     let server = Arc::new(Server {
-        threads: Threads::start(&engine)?,
+        scheduler: engine.start_threads(&tokio::runtime::Handle::current())?,
         tls,
         engine: engine.clone(),
         clients: Default::default(),

@@ -1,4 +1,4 @@
-//! What the server counts. Each thread writes to a lane of its own, and a scrape adds them up,
+//! What the server counts. Each shard writes to a lane of its own, and a scrape adds them up,
 //! so no cache line is written by all, and nothing piles up when nobody scrapes.
 
 pub mod cpu;
@@ -53,6 +53,8 @@ pub struct CommandStats {
 pub struct Lane {
     /// By row of the command table.
     pub commands: Box<[CommandStats]>,
+    /// Commands that have taken effect. The scheduler goes by this, so it is never reset.
+    pub calls: Count,
     pub snapshot_reads: Count,
     pub queued_reads: Count,
     pub key_hits: Count,
@@ -110,7 +112,7 @@ impl Lane {
 }
 
 pub struct Stats {
-    /// One for each shard thread, then one that the other threads share.
+    /// One for each shard and the connections at home there, then one that the other threads share.
     lanes: Box<[Lane]>,
     pub connections: Count,
     pub refused_connections: Count,

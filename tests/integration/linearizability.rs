@@ -173,6 +173,7 @@ fn mixed_histories_are_linearizable() {
 #[test]
 fn mixed_histories_are_linearizable_with_the_log_on() {
     check_histories(&Setup::new().shards(3).logged(), &everything());
+    check_histories(&Setup::new().logged().parking(), &everything());
 }
 
 #[test]

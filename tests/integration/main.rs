@@ -40,6 +40,7 @@ mod scripts;
 mod stress;
 mod strings;
 mod supervision;
+mod threads;
 mod tls;
 mod tools;
 mod transactions;

@@ -33,3 +33,8 @@ pub mod engine {
         }
     }
 }
+
+#[path = "../../src/scheduler"]
+pub mod scheduler {
+    pub mod run_queues;
+}

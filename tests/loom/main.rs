@@ -1,11 +1,12 @@
-//! Loom runs the server's own key table, versions, intents, lock table, sequencer and queue of
-//! waiters, in every order of steps.
+//! Loom runs the server's own key table, versions, intents, lock table, sequencer, queue of
+//! waiters and run queues, in every order of steps.
 //!
 //! The threads around them are written here, after `engine::shard`. What is stood in for is listed
 //! in `sync`, and in `docs/testing.md`.
 
 mod commits;
 mod core;
+mod hand_over;
 mod publication;
 mod sync;
 mod undeclared;
@@ -15,7 +16,7 @@ use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use self::core::{collections, command, config, engine, keyspace, telemetry};
+use self::core::{collections, command, config, engine, keyspace, scheduler, telemetry};
 
 /// Runs `model` in every order. It must give each of `expected` in some order, which shows that
 /// the race is real, and nothing else in any.

@@ -41,7 +41,8 @@ macro_rules! fenced_atomic {
     };
 }
 
-fenced_atomic!(AtomicBool, bool,);
+fenced_atomic!(AtomicBool, bool, swap -> bool);
+fenced_atomic!(AtomicUsize, usize,);
 fenced_atomic!(AtomicU8, u8,);
 fenced_atomic!(AtomicU32, u32, fetch_add -> u32, fetch_sub -> u32);
 fenced_atomic!(AtomicPtr<T>, *mut T, swap -> *mut T);

@@ -25,6 +25,11 @@ impl ShardSet {
     }
 
     #[inline]
+    pub fn contains(self, shard: usize) -> bool {
+        self.0[shard / 64] & (1 << (shard % 64)) != 0
+    }
+
+    #[inline]
     pub fn is_empty(self) -> bool {
         self == Self::default()
     }

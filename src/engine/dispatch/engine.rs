@@ -36,7 +36,7 @@ impl Deref for Engine {
 }
 
 impl Engine {
-    /// Each shard is then to be run with [`Self::run_shard`].
+    /// Nothing runs until [`Self::start_threads`].
     pub fn new(config: Config) -> io::Result<Arc<Self>> {
         let context = Arc::new(Context::new(config)?);
         let writer = context.clone();

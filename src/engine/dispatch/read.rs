@@ -239,7 +239,7 @@ impl Engine {
                 break Stop::NeedsShard;
             };
             if done.is_multiple_of(WINDOW) && (reads.len() > 1 || batch.keys_of(unit).len() > 1) {
-                self.count(invoker.tally, lane, &lane.snapshot_reads);
+                invoker.tally.count(lane, &lane.snapshot_reads);
                 let find = |used: &KeyUse, key: Key<'_>| {
                     let versions = &self.shards[used.shard()].versions;
                     versions.intents.prefetch(key.hash);
@@ -247,7 +247,7 @@ impl Engine {
                 };
                 let version = |_: Key<'_>, row: Option<_>| row.and_then(RowRef::version);
                 prefetch(
-                    batch.steps(&reads[done..], None).map(|step| (batch, step)),
+                    batch.steps(&reads[done..]).map(|step| (batch, step)),
                     find,
                     version,
                 );
@@ -278,14 +278,14 @@ impl Engine {
         (from + done, stop)
     }
 
-    /// Gives no reply if the unit needs more keys than these.
+    /// Gives the replies, and to how many units, unless the first needs more keys than these.
     pub(super) async fn read_on_worker(
         self: &Arc<Self>,
         batch: &Arc<Batch>,
         unit: usize,
         entries: Vec<Option<Cow<'static, Entry>>>,
         now: UnixMs,
-    ) -> Option<Option<Reply>> {
+    ) -> Option<Option<(Reply, usize)>> {
         let is_script = batch.units[unit].flags.contains(Flags::SCRIPT);
         let script = is_script.then(|| LongScript::new(false, false));
         script
@@ -312,9 +312,22 @@ impl Engine {
                 Err(Abort::Fails(error)) => invoker.fail(&error),
                 Err(_) => return None,
             }
+            // A pipeline of messages to very many subscribers then wakes each of them once.
+            let only_publishes = |unit: &&Unit| {
+                unit.flags.contains(Flags::PUBLISHES)
+                    && unit.is_plain_read()
+                    && !unit.flags.contains(Flags::SCRIPT)
+            };
+            let more = batch.units[unit..]
+                .iter()
+                .take_while(only_publishes)
+                .skip(1);
+            let done = 1 + more
+                .take_while(|unit| read(&mut invoker, unit, &[]).is_ok())
+                .count();
             let lane = engine.stats.background_lane();
             engine.count(&mut tally, lane, &lane.snapshot_reads);
-            Some(reply)
+            Some((reply, done))
         };
         let worker = match is_script {
             true => self.workers.spawn_script(work),

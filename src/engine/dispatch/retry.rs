@@ -115,7 +115,7 @@ impl Engine {
     /// `response` is that of a job from `from` on which has made no progress.
     pub(super) async fn retry(
         self: &Arc<Self>,
-        thread: usize,
+        home: usize,
         batch: &Arc<Batch>,
         from: usize,
         mut response: Response,
@@ -134,11 +134,11 @@ impl Engine {
         };
         loop {
             if matches!(response.abort, Some(Abort::Undeclared(_))) {
-                self.stats.lane(thread).script_retries.add(1);
+                self.stats.lane(home).script_retries.add(1);
             }
             response = match retry.after(response) {
-                State::Route => self.route(thread, batch, from..retry.end, reply).await?,
-                State::Coordinate => self.try_coordinated(thread, &retry).await?,
+                State::Route => self.route(home, batch, from..retry.end, reply).await?,
+                State::Coordinate => self.try_coordinated(home, &retry).await?,
                 State::Reap => {
                     retry.has_reaped = true;
                     let keys = batch
@@ -146,7 +146,7 @@ impl Engine {
                         .iter()
                         .map(|used| batch.key(used));
                     let touch = Batch::internal(self.shards.len(), Action::Touch, keys);
-                    self.touch_first(thread, touch, &retry).await?
+                    self.touch_first(home, touch, &retry).await?
                 }
                 State::Drain => {
                     retry.has_drained = true;
@@ -154,7 +154,7 @@ impl Engine {
                         Batch::internal(self.shards.len(), Action::Touch, [].into_iter());
                     (touch.units[0].flags, touch.is_from_primary) =
                         (Flags::WHOLE_KEYSPACE, batch.is_from_primary);
-                    self.touch_first(thread, touch, &retry).await?
+                    self.touch_first(home, touch, &retry).await?
                 }
                 State::Fail(error) => {
                     let mut response = Response::empty(batch.protocol());
@@ -172,25 +172,21 @@ impl Engine {
     /// Runs `touch` on a worker, and then the job, unless the first gets BUSY.
     async fn touch_first(
         self: &Arc<Self>,
-        thread: usize,
+        home: usize,
         touch: Batch,
         retry: &Retry<'_>,
     ) -> Option<Response> {
         let plan = Plan::new(&Arc::new(touch), 0..1, Mode::Worker, Terms::default());
-        match self.run_coordinated(thread, plan).await? {
+        match self.run_coordinated(home, plan).await? {
             busy @ Response {
                 abort: Some(Abort::Fails(_)),
                 ..
             } => Some(busy),
-            _ => self.try_coordinated(thread, retry).await,
+            _ => self.try_coordinated(home, retry).await,
         }
     }
 
-    async fn try_coordinated(
-        self: &Arc<Self>,
-        thread: usize,
-        retry: &Retry<'_>,
-    ) -> Option<Response> {
+    async fn try_coordinated(self: &Arc<Self>, home: usize, retry: &Retry<'_>) -> Option<Response> {
         let &Retry {
             batch,
             from,
@@ -204,13 +200,13 @@ impl Engine {
         };
         if retry.added_keys.is_empty() && retry.keyspace.is_none() {
             return self
-                .run_coordinated(thread, Plan::new(batch, from..end, mode, terms))
+                .run_coordinated(home, Plan::new(batch, from..end, mode, terms))
                 .await;
         }
-        (self.stats.lane(thread).whole_keyspace_runs).add(retry.keyspace.is_some().into());
+        (self.stats.lane(home).whole_keyspace_runs).add(retry.keyspace.is_some().into());
         let wider = Arc::new(batch.widen(from, &retry.added_keys, retry.keyspace));
         let mut response = self
-            .run_coordinated(thread, Plan::new(&wider, 0..1, mode, terms))
+            .run_coordinated(home, Plan::new(&wider, 0..1, mode, terms))
             .await?;
         if let Some(failure) = wider.failure.lock().take() {
             *batch.failure.lock() = Some(failure);

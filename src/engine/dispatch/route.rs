@@ -11,7 +11,8 @@ use crate::command::{Access, Flags};
 use crate::engine::commit::{Commit, Outcome, ShardSet};
 use crate::engine::registry::Blocked;
 use crate::engine::txn::{
-    Abort, Action, Batch, Job, KeyUse, MAX_INLINE_KEYS, Message, Mode, Plan, Response, Terms, Unit,
+    Abort, Action, Batch, Job, KeyUse, MAX_INLINE_KEYS, Message, Mode, Plan, Response, Share,
+    StepPlace, Terms, Unit,
 };
 use crate::resp::Reply;
 
@@ -51,23 +52,48 @@ pub(super) fn next_job(batch: &Batch, units: Range<usize>) -> Range<usize> {
     units.start..units.start + count.max(1)
 }
 
+/// The rank among `shards` of the one that is to run a command of a split job. The first takes those
+/// with no keys.
+#[inline]
+fn rank_of(keys: &[KeyUse], shards: ShardSet) -> usize {
+    keys.first().map_or(0, |used| shards.rank(used.shard()))
+}
+
+/// The commands of each shard, so that none of them need look through the others'.
+#[inline]
+fn share_out(batch: &Batch, units: Range<usize>, shards: ShardSet) -> SmallVec<[Share; 8]> {
+    let (units, count) = (&batch.units[units], shards.count());
+    let commands = units[units.len() - 1].commands.end - units[0].commands.start;
+    let mut shares: SmallVec<[Share; 8]> = (0..count)
+        .map(|_| Share::with_capacity((3 * commands).div_ceil(2 * count)))
+        .collect();
+    for (command, keys) in units.iter().flat_map(|unit| batch.key_ranges(unit)) {
+        let step = StepPlace {
+            command: command as u32,
+            keys: keys.start as u32..keys.end as u32,
+        };
+        shares[rank_of(&batch.keys[keys], shards)].push(step);
+    }
+    shares
+}
+
 impl Engine {
     /// Runs units of `batch` from `from` on, and adds the replies to `reply`. That is at least one,
-    /// unless clients have been paused. `thread` is the shard whose thread this is. Returns `None`
+    /// unless clients have been paused. `home` is the shard that shares the caller's thread. Returns `None`
     /// only if the engine has stopped. The future must be run to its end.
     pub async fn run(
         self: &Arc<Self>,
-        thread: usize,
+        home: usize,
         batch: &Arc<Batch>,
         from: usize,
         reply: &mut Reply,
     ) -> Option<Progress> {
-        let (from, stop) = self.read_lock_free(self.stats.lane(thread), batch, from, reply);
+        let (from, stop) = self.read_lock_free(self.stats.lane(home), batch, from, reply);
         match stop {
             Stop::Heavy(entries, now) => {
-                if let Some(own) = self.read_on_worker(batch, from, entries, now).await? {
+                if let Some((own, units)) = self.read_on_worker(batch, from, entries, now).await? {
                     reply.append(own);
-                    return reached(from + 1);
+                    return reached(from + units);
                 }
             }
             Stop::Pause => {
@@ -78,9 +104,9 @@ impl Engine {
             Stop::NeedsShard => {}
         }
         let units = next_job(batch, from..batch.units.len());
-        let mut response = self.route(thread, batch, units, reply).await?;
+        let mut response = self.route(home, batch, units, reply).await?;
         if !response.has_progress() {
-            response = Box::pin(self.retry(thread, batch, from, response, reply)).await?;
+            response = Box::pin(self.retry(home, batch, from, response, reply)).await?;
         }
         (response.deferred.iter_mut()).for_each(|(_, offset)| *offset += reply.len());
         reply.append(response.reply);
@@ -97,7 +123,7 @@ impl Engine {
     #[inline]
     pub(super) async fn route(
         self: &Arc<Self>,
-        thread: usize,
+        home: usize,
         batch: &Arc<Batch>,
         units: Range<usize>,
         reply: &mut Reply,
@@ -112,14 +138,14 @@ impl Engine {
         {
             let shards: ShardSet = keys.iter().map(KeyUse::shard).collect();
             if shards.count() <= 1 {
-                let shard = shards.iter().next().unwrap_or(thread);
+                let shard = shards.iter().next().unwrap_or(home);
                 return self.shards.submit_local(shard, plan(units)).await.ok();
             }
             if self.is_splittable(batch, units.clone()) {
                 return self.run_split(batch, units, shards, reply).await;
             }
         }
-        self.run_coordinated(thread, plan(units)).await
+        self.run_coordinated(home, plan(units)).await
     }
 
     fn is_splittable(&self, batch: &Batch, units: Range<usize>) -> bool {
@@ -141,19 +167,24 @@ impl Engine {
         shards: ShardSet,
         reply: &mut Reply,
     ) -> Option<Response> {
-        let (commit, mut pending) = (Commit::new(shards), SmallVec::<[_; 4]>::new());
-        self.shards.deliver(shards.iter().map(|shard| {
-            let mode = Mode::Split {
-                shard,
-                takes_keyless: pending.is_empty(),
-            };
-            let plan = Plan::new(batch, units.clone(), mode, Terms::default());
-            let (job, response) = Job::new(plan, commit.clone());
-            pending.push(response);
-            (shard, Message::Run(job))
-        }));
+        let commit = Commit::new(shards);
+        let mut pending = SmallVec::<[_; 8]>::new();
+        self.shards.deliver(
+            shards
+                .iter()
+                .zip(share_out(batch, units.clone(), shards))
+                .map(|(shard, share)| {
+                    let plan = Plan {
+                        share,
+                        ..Plan::new(batch, units.clone(), Mode::Split, Terms::default())
+                    };
+                    let (job, response) = Job::new(plan, commit.clone());
+                    pending.push(response);
+                    (shard, Message::Run(job))
+                }),
+        );
         let (mut shares, mut whole) =
-            (SmallVec::<[_; 4]>::new(), Response::empty(batch.protocol()));
+            (SmallVec::<[_; 8]>::new(), Response::empty(batch.protocol()));
         for response in pending {
             let Response {
                 outcome,
@@ -180,12 +211,8 @@ impl Engine {
                 Action::Transaction(_) => reply.array(unit.commands.len()),
                 Action::Command | Action::Watch(_) | Action::Touch | Action::WakeUp(_) => {}
             }
-            for step in batch.steps(std::slice::from_ref(unit), None) {
-                let rank = step
-                    .keys
-                    .first()
-                    .map_or(0, |used| shards.rank(used.shard()));
-                let (share, ends, start) = &mut shares[rank];
+            for step in batch.steps(std::slice::from_ref(unit)) {
+                let (share, ends, start) = &mut shares[rank_of(step.keys, shards)];
                 let end = ends.next()? as usize;
                 reply.raw(&share.bytes()[std::mem::replace(start, end)..end]);
             }

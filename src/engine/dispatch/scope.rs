@@ -23,15 +23,15 @@ impl Engine {
     #[inline]
     pub(super) async fn run_coordinated(
         self: &Arc<Self>,
-        thread: usize,
+        home: usize,
         mut plan: Plan,
     ) -> Option<Response> {
         let is_on_keyspace = plan.units()[0].flags.contains(Flags::WHOLE_KEYSPACE);
         if is_on_keyspace || plan.batch.key_range(plan.units()).len() > MAX_INLINE_KEYS {
-            return Box::pin(self.run_on_many_keys(thread, plan, is_on_keyspace)).await;
+            return Box::pin(self.run_on_many_keys(home, plan, is_on_keyspace)).await;
         }
         plan.terms.only_reads = self.only_reads(&plan);
-        let participants = participants_by_key(&plan, thread);
+        let participants = participants_by_key(&plan, home);
         note_script(&mut plan, &participants[0].scope);
         self.shards
             .submit_coordinated(plan, participants)
@@ -55,7 +55,7 @@ impl Engine {
 
     async fn run_on_many_keys(
         self: &Arc<Self>,
-        thread: usize,
+        home: usize,
         mut plan: Plan,
         is_on_keyspace: bool,
     ) -> Option<Response> {
@@ -72,7 +72,7 @@ impl Engine {
                 (plan, participants)
             }
             None => {
-                let share_out = move || (participants_by_key(&plan, thread), plan);
+                let share_out = move || (participants_by_key(&plan, home), plan);
                 let (participants, plan) = self.workers.spawn(share_out).await.ok()?;
                 (plan, participants)
             }

@@ -1,57 +1,67 @@
-//! A shard's loop. Scripts on several shards and the write to the log happen between the steps of a
-//! turn, while the shard has no owner.
+//! The steps of a shard's turn, for the scheduler. Jobs on several shards and the write to the log
+//! happen between them, while the shard has no owner.
 
+use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
-
-use parking_lot::MutexGuard;
+use std::time::Instant;
 
 use super::engine::Engine;
-use crate::engine::shard::NextTurn;
-use crate::keyspace::{now_ms, time_until};
+use crate::scheduler::{NextTurn, Scheduler, Shards};
 
 impl Engine {
-    pub async fn run_shard(self: Arc<Self>, id: usize) {
-        let (inbox, lane) = (&self.shards[id].inbox, self.stats.lane(id));
-        let mut timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
-        let mut timer_is_for = None;
-        loop {
-            let started = Instant::now();
-            let next = self.take_turn(id);
-            lane.busy_ns.add(started.elapsed().as_nanos() as u64);
-            match next {
-                NextTurn::Never => inbox.arrival().await,
-                NextTurn::At(at) if at > now_ms() => {
-                    if timer_is_for.replace(at) != Some(at) || timer.is_elapsed() {
-                        (timer.as_mut()).reset(tokio::time::Instant::now() + time_until(at));
-                    }
-                    tokio::select! {
-                        biased;
-                        () = inbox.arrival() => {}
-                        () = &mut timer => {}
-                    }
-                }
-                NextTurn::Now | NextTurn::At(_) => tokio::task::yield_now().await,
-            }
+    /// Starts the threads that run the shards.
+    pub fn start_threads(
+        self: &Arc<Self>,
+        runtime: &tokio::runtime::Handle,
+    ) -> io::Result<Arc<Scheduler>> {
+        let scheduler = Scheduler::start(self.clone(), self.shards.len(), runtime)?;
+        for (id, shard) in self.shards.iter().enumerate() {
+            shard.inbox.set_waker(scheduler.shard_waker(id));
         }
+        Ok(scheduler)
     }
 
-    fn take_turn(self: &Arc<Self>, id: usize) -> NextTurn {
-        let mut shard = self.cells[id].0.lock();
-        shard.begin_turn();
-        if !shard.gathered.is_empty() {
-            let gathered = std::mem::take(&mut shard.gathered);
-            MutexGuard::unlocked(&mut shard, || {
+    #[inline]
+    fn timed<T>(&self, shard: usize, step: impl FnOnce() -> T) -> T {
+        let (started, result) = (Instant::now(), step());
+        (self.stats.lane(shard).busy_ns).add(started.elapsed().as_nanos() as u64);
+        result
+    }
+}
+
+impl Shards for Arc<Engine> {
+    fn begin_turn(&self, id: usize) {
+        self.timed(id, || {
+            let mut shard = self.cells[id].0.lock();
+            shard.begin_turn();
+            if !shard.gathered.is_empty() {
+                let gathered = std::mem::take(&mut shard.gathered);
+                drop(shard);
                 gathered
                     .into_iter()
-                    .for_each(|job| self.coordinate(id, job))
-            });
-            // Its own votes need not wait for the next turn.
-            shard.receive();
-            shard.admit();
-        }
-        let to_wake = MutexGuard::unlocked(&mut shard, || self.write_if_quick());
-        shard.to_wake.add_all(to_wake);
-        shard.end_turn()
+                    .for_each(|job| self.coordinate(id, job));
+            }
+        })
+    }
+
+    fn has_unwritten(&self) -> bool {
+        self.sequencer.has_unwritten()
+    }
+
+    fn write_log(&self, open: &[usize], may_block: bool) {
+        let to_wake = self.write_if_quick(may_block);
+        self.shards.notify(to_wake, open.iter().copied().collect());
+    }
+
+    fn end_turn(&self, id: usize) -> NextTurn {
+        self.timed(id, || self.cells[id].0.lock().end_turn())
+    }
+
+    fn commands(&self) -> u64 {
+        self.stats.sum(|lane| &lane.calls)
+    }
+
+    fn may_park_threads(&self) -> bool {
+        self.config.load().park_threads
     }
 }

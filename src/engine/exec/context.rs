@@ -1,5 +1,6 @@
 //! All that jobs share, on whichever thread they run.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -32,6 +33,7 @@ pub struct Context {
     pub feed: Box<Feed>,
     pub sequencer: Box<Sequencer>,
     pub workers: Workers,
+    pub(super) is_disk_slow: AtomicBool,
     pub(super) status: Status,
     pub(super) footprint: Footprint,
 }
@@ -50,6 +52,7 @@ impl Context {
             feed: Box::default(),
             sequencer: Box::default(),
             workers: Workers::start(config.shards)?,
+            is_disk_slow: AtomicBool::new(false),
             status: Status::default(),
             footprint: Footprint::default(),
             config: ArcSwap::from_pointee(config),

@@ -55,7 +55,12 @@ pub fn run_job(context: &Context, store: &mut dyn JobStore, job: &mut Job, chang
     executor.only_looks = context.only_looks(&plan.batch);
     executor.journal.is_undoable |= executor.only_looks;
     let mut reply = Reply::new(plan.batch.protocol());
-    reply.buffer().reserve(plan.units.len() * 16);
+    let commands = if plan.is_split() {
+        plan.share.len()
+    } else {
+        plan.units.len()
+    };
+    reply.buffer().reserve(commands * 16);
     let mut invoker = Invoker::new(
         context,
         &plan.batch,
@@ -117,7 +122,7 @@ impl<'a> Executor<'a> {
                 && unit.has_keys()
                 && (units.len() > index + 1 || batch.keys_of(unit).len() > 1)
             {
-                let steps = batch.steps(&units[index..], None);
+                let steps = batch.steps(&units[index..]);
                 self.store.prefetch(&mut steps.map(|step| (batch, step)));
                 prefetched = index + WINDOW;
             }
@@ -140,16 +145,15 @@ impl<'a> Executor<'a> {
         &mut self,
         invoker: &mut Invoker<'_>,
         plan: &Plan,
-        ends: &mut Vec<u32>,
+        ends: &mut SmallVec<[u32; 4]>,
     ) -> Result<(), Abort> {
         let batch = &*plan.batch;
         // A transaction's participants must not pass the limit on its reply between them.
         let max_bytes = REPLY_PAUSE_BYTES.min(invoker.max_reply_bytes / self.context.shards.len());
-        let steps = plan.steps().collect::<SmallVec<[_; 2 * WINDOW]>>();
-        ends.reserve_exact(steps.len());
-        for (index, step) in steps.iter().enumerate() {
-            if index.is_multiple_of(WINDOW) && steps.len() > 1 {
-                (self.store).prefetch(&mut steps[index..].iter().map(|&step| (batch, step)));
+        ends.reserve_exact(plan.share.len());
+        for (index, step) in plan.own_steps().enumerate() {
+            if index.is_multiple_of(WINDOW) && plan.share.len() > WINDOW / 4 {
+                (self.store).prefetch(&mut plan.own_steps().skip(index).map(|step| (batch, step)));
             }
             if index.is_multiple_of(STEPS_PER_BUDGET) {
                 invoker.budget = plan.mode.budget();

@@ -1,6 +1,7 @@
 //! Who writes each commit group to the log, and who hears of it.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use super::context::Context;
 use super::role::Role;
@@ -11,12 +12,19 @@ use crate::keyspace::{encode_piece, encode_piece_end};
 /// A longer run of effects goes to the log in pieces, with other jobs' groups between them.
 /// A longer group is not written by a thread that has clients to serve.
 pub const PIECE_BYTES: usize = 1 << 20;
+/// After a write that takes longer, the log's own thread writes until one is quick again.
+const SLOW_WRITE: Duration = Duration::from_millis(1);
 
 impl Context {
     fn write_group(&self, max_bytes: usize) -> ShardSet {
         self.sequencer.write_group(max_bytes, |effects| {
             if let Some(log) = self.log.get() {
+                let started = Instant::now();
                 log.append(effects, self.syncs_each_write())?;
+                let is_slow = started.elapsed() > SLOW_WRITE;
+                if self.is_disk_slow.load(Relaxed) != is_slow {
+                    self.is_disk_slow.store(is_slow, Relaxed);
+                }
             }
             if self.role() == Role::Primary {
                 self.feed.push_group(effects);
@@ -29,13 +37,13 @@ impl Context {
         self.config.load().appendfsync == Fsync::Always && self.log.get().is_some()
     }
 
-    /// For a shard's thread, which does not wait for a sync or for another writer. Returns the
+    /// For a shard's thread, which does not wait for a sync, a slow disk or another writer. Returns the
     /// shards to wake.
     #[inline]
-    pub fn write_if_quick(&self) -> ShardSet {
+    pub fn write_if_quick(&self, may_block: bool) -> ShardSet {
         if !self.sequencer.has_unwritten() {
             ShardSet::default()
-        } else if self.syncs_each_write() {
+        } else if !may_block || self.is_disk_slow.load(Relaxed) || self.syncs_each_write() {
             self.sequencer.leave_to_writer();
             ShardSet::default()
         } else {
@@ -43,11 +51,12 @@ impl Context {
         }
     }
 
-    /// The log's own thread, for the groups that are synced or long.
+    /// The log's own thread, for the groups that are synced, long or slow.
     pub fn write_for_ever(&self) {
         loop {
             self.sequencer.await_group();
-            self.shards.notify(self.write_group(usize::MAX), None);
+            self.shards
+                .notify(self.write_group(usize::MAX), ShardSet::default());
         }
     }
 

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 
 use super::context::Context;
 use crate::command::Error;
+use crate::engine::commit::ShardSet;
 use crate::engine::txn::Batch;
 use crate::keyspace::UnixMs;
 
@@ -64,7 +65,8 @@ impl Context {
 
     pub fn set_paused(&self, is_paused: bool) {
         self.status.is_paused.store(is_paused, SeqCst);
-        self.shards.notify((0..self.shards.len()).collect(), None);
+        self.shards
+            .notify((0..self.shards.len()).collect(), ShardSet::default());
     }
 
     /// How long after its deadline a shard removes a key of its own accord, if it does.

@@ -93,6 +93,8 @@ impl Use {
 
 pub struct Uncommitted {
     pub tables: [LiveTable; DATABASES],
+    /// No database from this one on has ever had a key.
+    databases_in_use: usize,
     pub published: Arc<Versions>,
     versions: Slab<Version>,
     /// A hash, and where its version is.
@@ -127,6 +129,7 @@ impl Uncommitted {
     pub fn new(published: Arc<Versions>) -> Self {
         Self {
             tables: published.tables.clone().map(LiveTable::new),
+            databases_in_use: 1,
             published,
             versions: Slab::new(),
             index: HashTable::new(),
@@ -142,7 +145,18 @@ impl Uncommitted {
 
     #[inline]
     pub fn table_mut(&mut self, key: Key<'_>) -> &mut LiveTable {
+        self.databases_in_use = self.databases_in_use.max(usize::from(key.db) + 1);
         &mut self.tables[usize::from(key.db)]
+    }
+
+    #[inline]
+    pub fn tables_in_use(&self) -> &[LiveTable] {
+        &self.tables[..self.databases_in_use]
+    }
+
+    #[inline]
+    pub fn tables_in_use_mut(&mut self) -> &mut [LiveTable] {
+        &mut self.tables[..self.databases_in_use]
     }
 
     #[inline]
@@ -325,6 +339,8 @@ impl Uncommitted {
     pub fn replace_tables(&mut self, Partition(tables): Partition) {
         assert!(self.versions.is_empty(), "nothing is pending");
         self.published.intents.note_removal(None);
+        let last = tables.iter().rposition(|table| table.key_count() > 0);
+        self.databases_in_use = self.databases_in_use.max(last.map_or(0, |db| db + 1));
         (self.tables.iter_mut().zip(*tables)).for_each(|(live, table)| live.install(table));
     }
 }

@@ -6,15 +6,19 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
+use smallvec::SmallVec;
 
 use crate::command::{Glob, Message};
 use crate::config::OutputLimit;
 use crate::engine::commit::{Commit, Outcome};
 use crate::resp::{Protocol, Reply};
 use crate::telemetry::Count;
+
+/// Messages in a row to one channel are queued for each subscriber in one step, within these bounds.
+const MAX_JOINED_MESSAGES: usize = 64;
+const MAX_JOINED_BYTES: usize = 1024;
 
 /// A channel or a pattern.
 pub type Name = Arc<[u8]>;
@@ -25,10 +29,17 @@ pub enum Interest {
     Pattern,
 }
 
+/// Messages in a row, which all subscribers share.
+#[derive(Default)]
+pub struct Frames {
+    /// Each is an array in RESP2, and differs from RESP3's push only in its first byte.
+    pub bytes: Vec<u8>,
+    pub ends: SmallVec<[usize; 2]>,
+}
+
 pub trait Subscriber: Send + Sync {
-    /// Queues a message, or closes the subscriber if that would pass `limit`. The frame is an
-    /// array in RESP2, and differs from RESP3's push only in its first byte.
-    fn receive(&self, frame: &Bytes, limit: OutputLimit);
+    /// Queues messages, or closes the subscriber if that would pass `limit`.
+    fn receive(&self, frames: &Arc<Frames>, limit: OutputLimit);
 }
 
 /// By client id.
@@ -106,13 +117,19 @@ impl Channels {
     }
 }
 
-fn frame(pattern: Option<&Name>, message: &Message) -> Bytes {
-    let (mut frame, Message { channel, payload }) = (Reply::new(Protocol::Resp2), message);
-    match pattern {
-        None => frame.bulk_array(&[&b"message"[..], channel, payload]),
-        Some(pattern) => frame.bulk_array(&[&b"pmessage"[..], pattern, channel, payload]),
+fn frames(pattern: Option<&Name>, messages: &[Message]) -> Arc<Frames> {
+    let (mut reply, mut ends) = (Reply::new(Protocol::Resp2), SmallVec::new());
+    for Message { channel, payload } in messages {
+        match pattern {
+            None => reply.bulk_array(&[&b"message"[..], channel, payload]),
+            Some(pattern) => reply.bulk_array(&[&b"pmessage"[..], pattern, channel, payload]),
+        }
+        ends.push(reply.len());
     }
-    std::mem::take(frame.buffer()).into()
+    Arc::new(Frames {
+        bytes: std::mem::take(reply.buffer()),
+        ends,
+    })
 }
 
 impl Channels {
@@ -135,12 +152,27 @@ impl Channels {
             }
         }
         let (registry, mut deliveries) = (self.registry.read(), 0);
-        for message in committed.into_iter().rev().flatten().chain(messages) {
-            observe(&message);
-            for (pattern, group) in registry.audience(&message.channel) {
-                let frame = frame(pattern, &message);
-                group.values().for_each(|to| to.receive(&frame, limit));
-                deliveries += group.len() as u64;
+        let messages: SmallVec<[_; 2]> = committed
+            .into_iter()
+            .rev()
+            .flatten()
+            .chain(messages)
+            .collect();
+        messages.iter().for_each(observe);
+        let is_short = |message: &Message| message.payload.len() <= MAX_JOINED_BYTES;
+        for run in messages.chunk_by(|a, b| a.channel == b.channel && is_short(a) && is_short(b)) {
+            let audience: SmallVec<[_; 2]> = registry.audience(&run[0].channel).collect();
+            // A client in two groups hears each message by both before it hears the next.
+            for messages in run.chunks(if audience.len() == 1 {
+                MAX_JOINED_MESSAGES
+            } else {
+                1
+            }) {
+                for &(pattern, group) in &audience {
+                    let frames = frames(pattern, messages);
+                    group.values().for_each(|to| to.receive(&frames, limit));
+                    deliveries += (group.len() * messages.len()) as u64;
+                }
             }
         }
         deliveries

@@ -5,6 +5,6 @@ mod key_filter;
 mod waiters;
 mod watch;
 
-pub use channels::{Channels, Interest, Name, Subscriber};
+pub use channels::{Channels, Frames, Interest, Name, Subscriber};
 pub use waiters::{Answer, AnswerTo, Blocked, Caller, Next, Waiter, Waiters, WakeUp, WakeUpId};
 pub use watch::{Watch, Watches};

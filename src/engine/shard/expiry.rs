@@ -19,7 +19,7 @@ impl Shard {
     pub(super) fn earliest_timer(&self) -> Option<UnixMs> {
         let timers = self
             .versions
-            .tables
+            .tables_in_use()
             .iter()
             .filter_map(|table| table.earliest_timer());
         let earliest = timers
@@ -40,7 +40,7 @@ impl Shard {
         }
         let now = now.saturating_sub(self.context.reaping_delay_ms().unwrap_or(now));
         let (mut due, mut segments) = (Vec::new(), 0);
-        for (table, db) in self.versions.tables.iter_mut().zip(0..) {
+        for (table, db) in self.versions.tables_in_use_mut().iter_mut().zip(0..) {
             while segments < KEYS_PER_TURN
                 && due.len() < KEYS_PER_TURN
                 && table.collect_due(db, now, now + RETRY_MS, &mut due)

@@ -7,7 +7,7 @@ use crate::collections::WINDOW;
 use crate::command::Access;
 use crate::engine::exec::run_job;
 use crate::engine::locks::OwnerId;
-use crate::engine::txn::{Job, Message, Mode};
+use crate::engine::txn::{Job, Message};
 
 impl Shard {
     /// Runs the job, unless it must wait for a lock. Returns the steps taken.
@@ -60,20 +60,43 @@ impl Shard {
         steps
     }
 
-    /// Clients that do not pipeline still have their cache misses overlap with each other's.
-    pub(super) fn prefetch_short_jobs(&self) {
-        let first_steps = self
+    /// Jobs of a few commands have their cache misses overlap with each other's. Returns how many
+    /// messages it has looked at, which is at least one.
+    pub(super) fn prefetch_short_jobs(&self) -> usize {
+        let (mut messages, mut commands) = (0, 0);
+        let fits = |message: &&Message| {
+            commands += if let Message::Run(job) = message {
+                job.plan.share.len().clamp(1, WINDOW / 4)
+            } else {
+                1
+            };
+            messages += usize::from(commands <= WINDOW);
+            commands <= WINDOW
+        };
+        let plans = self
             .backlog
             .iter()
-            .take(WINDOW)
+            .take_while(fits)
             .filter_map(|message| match message {
-                Message::Run(job)
-                    if job.plan.mode == Mode::Inline && job.plan.units.len() <= WINDOW / 2 =>
-                {
-                    Some((&*job.plan.batch, job.plan.steps().next()?))
+                Message::Run(job) if self.backlog.len() > 1 || job.plan.share.len() > 1 => {
+                    Some(&job.plan)
                 }
                 _ => None,
             });
-        prefetch_steps(&self.versions, first_steps);
+        let steps = plans.flat_map(|plan| {
+            let is_short = !plan.is_split() && plan.units.len() <= WINDOW / 2;
+            let first = is_short
+                .then(|| plan.batch.steps(plan.units()).next())
+                .flatten();
+            let share = plan
+                .own_steps()
+                .take_while(|_| plan.share.len() <= WINDOW / 4);
+            first
+                .into_iter()
+                .chain(share)
+                .map(|step| (&*plan.batch, step))
+        });
+        prefetch_steps(&self.versions, steps);
+        messages.max(1)
     }
 }

@@ -30,6 +30,7 @@ use super::locks::{LockTable, OwnerId};
 use super::mvcc::{IntentGuard, Uncommitted, WriteSets};
 use super::txn::{Gathered, Job, LongScript, Message, Prepare, Repacked, Request, ShardHandle};
 use crate::keyspace::{Key, OwnedKey, UnixMs, now_ms};
+use crate::scheduler::NextTurn;
 use quiesce::Quiescence;
 use settle::{Pending, Settling};
 use survey::Survey;
@@ -60,13 +61,6 @@ struct Holder {
     intents: Option<IntentGuard>,
 }
 
-/// When a shard needs its next turn, if no message comes first.
-pub enum NextTurn {
-    Now,
-    At(UnixMs),
-    Never,
-}
-
 pub struct Shard {
     context: Arc<Context>,
     id: usize,
@@ -92,8 +86,8 @@ pub struct Shard {
 
     /// Jobs to which this shard was the last to answer. Its owner is to coordinate them.
     pub gathered: Vec<Gathered>,
-    /// They are told after the turn's write, which may add to them.
-    pub to_wake: ShardSet,
+    /// The shards that its votes have news for.
+    to_wake: ShardSet,
     reports: Vec<oneshot::Sender<()>>,
     reclaim_at: Option<UnixMs>,
 }
@@ -139,6 +133,7 @@ impl Shard {
         self.review_waits();
         self.admit();
         self.reap_due_keys();
+        (self.context.shards).notify(std::mem::take(&mut self.to_wake), ShardSet::of(self.id));
     }
 
     pub fn end_turn(&mut self) -> NextTurn {
@@ -169,7 +164,7 @@ impl Shard {
 
     /// Tells other shards what this one knows. Settles if there is news for itself, and returns that.
     fn pass_on_news(&mut self) -> bool {
-        (self.context.shards).notify(std::mem::take(&mut self.to_wake), Some(self.id));
+        (self.context.shards).notify(std::mem::take(&mut self.to_wake), ShardSet::of(self.id));
         let has_news = self.handle().inbox.take_news();
         if has_news {
             self.settle();
@@ -178,7 +173,7 @@ impl Shard {
     }
 
     /// Moves the inbox to the backlog, but for what need not wait its turn.
-    pub fn receive(&mut self) {
+    fn receive(&mut self) {
         let mut messages = std::mem::take(&mut self.messages);
         self.handle().inbox.take(&mut messages);
         for message in messages.drain(..) {
@@ -198,18 +193,20 @@ impl Shard {
     }
 
     /// Goes on with the jobs that have got their locks, and then with those that have arrived.
-    pub fn admit(&mut self) {
-        if self.backlog.len() > 1 {
-            self.prefetch_short_jobs();
-        }
-        let mut steps = 0;
+    fn admit(&mut self) {
+        let (mut steps, mut prefetched) = (0, 0);
         while steps < STEPS_PER_TURN && !self.quiescence.is_stopped() {
             steps += if let Some(owner) = self.locks.next_ready() {
                 self.proceed(owner)
-            } else if let Some(message) = self.backlog.pop_front() {
-                self.handle_message(message)
             } else {
-                break;
+                if prefetched == 0 {
+                    prefetched = self.prefetch_short_jobs();
+                }
+                let Some(message) = self.backlog.pop_front() else {
+                    break;
+                };
+                prefetched -= 1;
+                self.handle_message(message)
             }
         }
     }
@@ -267,7 +264,7 @@ impl Shard {
         // The clock may have been set back.
         let is_due = |at: &mut UnixMs| !(self.now + 1..=self.now + RECLAIM_DELAY_MS).contains(at);
         let (hurries, mut has_more) = (self.reclaim_at.take_if(is_due).is_some(), false);
-        for table in &mut self.versions.tables {
+        for table in self.versions.tables_in_use_mut() {
             has_more |= table.reclaim(hurries, &mut |garbage| {
                 self.context.workers.discard(garbage)
             });
@@ -292,8 +289,12 @@ impl Shard {
     }
 
     fn count_keys(&self) {
-        for ((keys, volatile_keys), table) in
-            self.handle().gauges.keys.iter().zip(&self.versions.tables)
+        for ((keys, volatile_keys), table) in self
+            .handle()
+            .gauges
+            .keys
+            .iter()
+            .zip(self.versions.tables_in_use())
         {
             keys.set(table.key_count() as u64);
             volatile_keys.set(table.volatile_keys() as u64);

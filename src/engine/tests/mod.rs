@@ -15,13 +15,14 @@ use std::sync::{Arc, mpsc};
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::{Builder, Runtime};
 
 use super::*;
 use crate::command::{Spec, resolve};
 use crate::config::Config;
 use crate::keyspace::{Key, UnixMs, now_ms, shard_of, time_until};
 use crate::resp::{Args, Protocol, Reply, split_words};
+use crate::scheduler::Scheduler;
 use crate::storage::{Dataset, Directory, recover};
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -45,7 +46,7 @@ impl Caller for TestCaller {
 pub struct Harness {
     pub engine: Arc<Engine>,
     pub saver: Option<Arc<Saver>>,
-    threads: Vec<Handle>,
+    threads: Arc<Scheduler>,
     client: Runtime,
     next_caller: AtomicU64,
 }
@@ -54,25 +55,20 @@ impl Harness {
     pub fn new(shards: usize) -> Self {
         Self::with(Config {
             shards,
+            park_threads: false,
             ..Config::default()
         })
     }
 
     fn with(config: Config) -> Self {
-        let runtime = || Builder::new_current_thread().enable_all().build().unwrap();
+        let client = Builder::new_current_thread().enable_all().build().unwrap();
         let engine = Engine::new(config).unwrap();
-        let start = |id| {
-            let (runtime, shard) = (runtime(), engine.clone().run_shard(id));
-            let handle = runtime.handle().clone();
-            std::thread::spawn(move || runtime.block_on(shard));
-            handle
-        };
-        let threads = (0..engine.shards.len()).map(start).collect();
+        let threads = engine.start_threads(client.handle()).unwrap();
         Self {
             engine,
             saver: None,
             threads,
-            client: runtime(),
+            client,
             next_caller: AtomicU64::new(0),
         }
     }
@@ -81,6 +77,7 @@ impl Harness {
     pub fn logging_to(directory: &Path, shards: usize) -> Self {
         let config = Config {
             shards,
+            park_threads: false,
             dir: directory.into(),
             save: Vec::new(),
             ..Config::default()
@@ -98,7 +95,7 @@ impl Harness {
     }
 
     pub fn on_shard_thread(&self, shard: usize, work: impl FnOnce() + Send + 'static) {
-        self.threads[shard].spawn(async { work() });
+        self.threads.run_on(shard, work).detach();
     }
 
     /// Stops a shard's whole thread until the result is dropped.

@@ -178,28 +178,25 @@ impl Batch {
             .map_or(0..0, |(first, last)| first.keys.start..last.keys.end)
     }
 
-    /// The commands of these units. `own` is a shard that they must be on, and whether those
-    /// without keys count too.
+    /// The commands of these units.
     #[inline]
-    pub fn steps<'a>(
-        &'a self,
-        units: &'a [Unit],
-        own: Option<(usize, bool)>,
-    ) -> impl Iterator<Item = Step<'a>> {
-        let steps = units.iter().flat_map(move |unit| {
-            let mut start = unit.keys.start;
-            unit.commands.clone().map(move |command| {
-                let end = self.key_ends[command];
-                let keys = &self.keys[std::mem::replace(&mut start, end)..end];
-                Step { command, keys }
+    pub fn steps<'a>(&'a self, units: &'a [Unit]) -> impl Iterator<Item = Step<'a>> {
+        units
+            .iter()
+            .flat_map(|unit| self.key_ranges(unit))
+            .map(|(command, keys)| Step {
+                command,
+                keys: &self.keys[keys],
             })
-        });
-        steps.filter(move |step| {
-            own.is_none_or(|(shard, takes_keyless)| {
-                step.keys
-                    .first()
-                    .map_or(takes_keyless, |used| used.shard() == shard)
-            })
+    }
+
+    /// Each of a unit's commands, and where its keys are.
+    #[inline]
+    pub fn key_ranges(&self, unit: &Unit) -> impl Iterator<Item = (usize, Range<usize>)> + use<'_> {
+        let mut start = unit.keys.start;
+        unit.commands.clone().map(move |command| {
+            let end = self.key_ends[command];
+            (command, std::mem::replace(&mut start, end)..end)
         })
     }
 

@@ -4,10 +4,11 @@
 //! Otherwise a job could find one key reaped by a later clock, and its twin alive by its own.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::mpsc;
+use std::sync::{OnceLock, mpsc};
+use std::task::Waker;
 
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::oneshot;
 
 use super::cross_shard::{Prepare, Request};
 use super::job::Job;
@@ -67,7 +68,7 @@ pub struct Inbox {
     watermark: AtomicU64,
     /// The outcome of a commit is known, or a group wants writing.
     has_news: AtomicBool,
-    arrived: Notify,
+    waker: OnceLock<Waker>,
 }
 
 impl Default for Inbox {
@@ -76,7 +77,7 @@ impl Default for Inbox {
             queue: Mutex::default(),
             watermark: AtomicU64::new(UnixMs::MAX),
             has_news: AtomicBool::new(false),
-            arrived: Notify::new(),
+            waker: OnceLock::new(),
         }
     }
 }
@@ -151,10 +152,9 @@ impl Inbox {
         self.lower_watermark_to(time);
     }
 
-    /// Returns whether there was no news before.
     #[inline]
-    pub(super) fn add_news(&self) -> bool {
-        !self.has_news.swap(true, SeqCst)
+    pub(super) fn add_news(&self) {
+        self.has_news.store(true, SeqCst);
     }
 
     #[inline]
@@ -164,11 +164,11 @@ impl Inbox {
 
     #[inline]
     pub fn wake(&self) {
-        self.arrived.notify_one();
+        self.waker.get().inspect(|waker| waker.wake_by_ref());
     }
 
-    pub async fn arrival(&self) {
-        self.arrived.notified().await;
+    pub fn set_waker(&self, waker: Waker) {
+        assert!(self.waker.set(waker).is_ok(), "a shard has one scheduler");
     }
 
     pub fn depth(&self) -> u64 {

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
+use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use super::batch::{Action, Batch, KeyUse, Step, Unit};
@@ -24,16 +25,15 @@ pub enum Mode {
     Inline,
     /// One unit, on a worker thread.
     Worker,
-    /// The commands that are on this shard, while other shards run theirs. Commands with no keys go
-    /// with the participant that `takes_keyless`.
-    Split { shard: usize, takes_keyless: bool },
+    /// The commands that are on one shard, while other shards run theirs.
+    Split,
 }
 
 impl Mode {
     #[inline]
     pub fn budget(self) -> Budget {
         match self {
-            Self::Inline | Self::Split { .. } => Budget::SHARED_THREAD,
+            Self::Inline | Self::Split => Budget::SHARED_THREAD,
             Self::Worker => Budget::UNLIMITED,
         }
     }
@@ -88,10 +88,20 @@ pub struct Terms {
     pub script: Option<Arc<LongScript>>,
 }
 
+/// Where a command and its keys are in their batch.
+pub struct StepPlace {
+    pub command: u32,
+    pub keys: Range<u32>,
+}
+
+pub type Share = SmallVec<[StepPlace; 4]>;
+
 pub struct Plan {
     pub batch: Arc<Batch>,
     pub units: Range<usize>,
     pub mode: Mode,
+    /// In a split job, the commands that this shard is to run.
+    pub share: Share,
     pub terms: Terms,
     /// Set as it joins the queues.
     pub now: UnixMs,
@@ -103,11 +113,12 @@ impl Plan {
     /// Only a single unit waits for as long as it takes.
     #[inline]
     pub fn new(batch: &Arc<Batch>, units: Range<usize>, mode: Mode, mut terms: Terms) -> Self {
-        terms.gives_way |= units.len() > 1 || matches!(mode, Mode::Split { .. });
+        terms.gives_way |= units.len() > 1 || mode == Mode::Split;
         Self {
             batch: batch.clone(),
             units,
             mode,
+            share: Share::new(),
             terms,
             now: 0,
             intent: None,
@@ -121,7 +132,7 @@ impl Plan {
 
     #[inline]
     pub fn is_split(&self) -> bool {
-        matches!(self.mode, Mode::Split { .. })
+        self.mode == Mode::Split
     }
 
     /// Whether it may use undeclared keys.
@@ -138,29 +149,21 @@ impl Plan {
 
     /// The commands of one participant of a split job.
     #[inline]
-    pub fn steps(&self) -> impl Iterator<Item = Step<'_>> {
-        let own = match self.mode {
-            Mode::Split {
-                shard,
-                takes_keyless,
-            } => Some((shard, takes_keyless)),
-            Mode::Inline | Mode::Worker => None,
-        };
-        self.batch.steps(self.units(), own)
-    }
-
-    #[inline]
-    fn own<'k>(&self, keys: &'k [KeyUse]) -> impl Iterator<Item = &'k KeyUse> + use<'k> {
-        let mode = self.mode;
-        keys.iter().filter(move |used| match mode {
-            Mode::Split { shard, .. } => used.shard() == shard,
-            Mode::Inline | Mode::Worker => true,
+    pub fn own_steps(&self) -> impl Iterator<Item = Step<'_>> {
+        self.share.iter().map(|step| Step {
+            command: step.command as usize,
+            keys: &self.batch.keys[step.keys.start as usize..step.keys.end as usize],
         })
     }
 
     #[inline]
     pub fn keys(&self) -> impl Iterator<Item = &KeyUse> {
-        self.own(&self.batch.keys[self.batch.key_range(self.units())])
+        let all = if self.is_split() {
+            0..0
+        } else {
+            self.batch.key_range(self.units())
+        };
+        (self.batch.keys[all].iter()).chain(self.own_steps().flat_map(|step| step.keys))
     }
 
     /// Where in the batch the keys are that would have been read without a lock, but for an intent
@@ -173,7 +176,16 @@ impl Plan {
 
     #[inline]
     pub fn missed_keys(&self) -> impl Iterator<Item = &KeyUse> {
-        self.own(&self.batch.keys[self.missed_range()])
+        let missed = self.missed_range();
+        let is_missed = |step: &&StepPlace| (step.keys.start as usize) < missed.end;
+        let own = self
+            .share
+            .iter()
+            .take_while(is_missed)
+            .map(|step| step.keys.len())
+            .sum();
+        self.keys()
+            .take(if self.is_split() { own } else { missed.len() })
     }
 }
 
@@ -185,7 +197,7 @@ pub struct Response {
     /// Why the next unit did not run, if it was tried.
     pub abort: Option<Abort>,
     /// In a split job: where each command's reply ends.
-    pub ends: Vec<u32>,
+    pub ends: SmallVec<[u32; 4]>,
     /// Commands of a transaction that the session is to run, and where their replies go.
     pub deferred: Vec<(usize, usize)>,
     pub blocked: Option<Blocked>,
@@ -200,7 +212,7 @@ impl Response {
             reply: Reply::new(protocol),
             finished: 0,
             abort: None,
-            ends: Vec::new(),
+            ends: SmallVec::new(),
             deferred: Vec::new(),
             blocked: None,
         }

@@ -19,7 +19,7 @@ pub use cross_shard::{
     Request, Scope, View, participants_by_key,
 };
 pub use inbox::{Message, Repacked};
-pub use job::{Abort, Job, MAX_INLINE_KEYS, Mode, Needs, Plan, Response, Terms};
+pub use job::{Abort, Job, MAX_INLINE_KEYS, Mode, Needs, Plan, Response, Share, StepPlace, Terms};
 pub use long_script::{LongScript, LongScripts};
 pub use scripts::ScriptCall;
 pub use shards::{ShardHandle, Shards};

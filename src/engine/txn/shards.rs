@@ -97,11 +97,11 @@ impl Shards {
 
     /// Puts each message in its shard's inbox in one step, so that all shards see one order.
     pub fn deliver(&self, messages: impl IntoIterator<Item = (usize, Message)>) {
-        let messages: SmallVec<[_; 4]> = messages.into_iter().collect();
+        let messages: SmallVec<[_; 8]> = messages.into_iter().collect();
         let shards: ShardSet = messages.iter().map(|&(shard, _)| shard).collect();
         // In rising order, which is the one order in which inboxes are locked.
         let locked = shards.iter().map(|shard| self[shard].inbox.lock());
-        let (mut locked, now) = (locked.collect::<SmallVec<[_; 4]>>(), now_ms());
+        let (mut locked, now) = (locked.collect::<SmallVec<[_; 8]>>(), now_ms());
         if let Some((_, Message::Request(first))) = messages.first()
             && matches!(first.participant.scope, Scope::Survey(_))
         {
@@ -114,11 +114,12 @@ impl Shards {
         shards.iter().for_each(|shard| self[shard].inbox.wake());
     }
 
-    /// Tells shards to look at their commits. The one that is asking needs no waking.
+    /// Tells shards to look at their commits. Those whose turn the caller is about to end need no waking.
     #[inline]
-    pub fn notify(&self, shards: ShardSet, own: Option<usize>) {
+    pub fn notify(&self, shards: ShardSet, open: ShardSet) {
         for shard in shards.iter() {
-            if self[shard].inbox.add_news() && Some(shard) != own {
+            self[shard].inbox.add_news();
+            if !open.contains(shard) {
                 self[shard].inbox.wake();
             }
         }

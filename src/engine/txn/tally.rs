@@ -106,6 +106,7 @@ impl Tally {
     /// Moves the counts into `lane`, and writes the lines of the log.
     #[inline]
     pub fn count(&mut self, lane: &Lane, read_path: &Count) {
+        lane.calls.add(self.calls.len() as u64);
         for (row, has_failed, ns) in self.calls.drain(..) {
             let stats = &lane.commands[usize::from(row)];
             stats.duration.record(Duration::from_nanos(ns));

@@ -33,12 +33,7 @@ impl Connection {
                 .session
                 .server
                 .engine
-                .run(
-                    self.session.thread,
-                    &self.batch,
-                    next,
-                    &mut self.wire.output,
-                )
+                .run(self.session.home, &self.batch, next, &mut self.wire.output)
                 .await;
             let Progress {
                 next: reached,

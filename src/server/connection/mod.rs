@@ -11,12 +11,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Server;
 use super::clients::Client;
 use super::session::{Flow, Session};
-use super::socket::Socket;
 use super::tls::Tls;
 use crate::engine::Batch;
 use crate::keyspace::now_ms;
 use crate::replication::Stream;
 use crate::resp::Parser;
+use crate::scheduler::Socket;
 use crate::telemetry::memory;
 use wire::{Until, Wire, past_limit};
 
@@ -39,10 +39,8 @@ enum Exit {
     Bulky,
 }
 
-pub async fn serve(server: Arc<Server>, client: Arc<Client>, thread: usize, tls: Option<Arc<Tls>>) {
-    let Ok(socket) = Socket::new(client.socket.clone()) else {
-        return server.clients.remove(client.id);
-    };
+pub async fn serve(server: Arc<Server>, client: Arc<Client>, home: usize, tls: Option<Arc<Tls>>) {
+    let socket = Socket::new(client.socket.clone(), &server.scheduler, home);
     let stream: Box<dyn Stream> = match tls {
         None => Box::new(socket),
         Some(tls) => match tls.accept(socket, &client.address).await {
@@ -54,14 +52,14 @@ pub async fn serve(server: Arc<Server>, client: Arc<Client>, thread: usize, tls:
     let wire = Wire::new(
         stream,
         Box::new(move |waiting| {
-            engine.stats.lane(thread).sent_bytes.add(waiting.sent_bytes);
+            engine.stats.lane(home).sent_bytes.add(waiting.sent_bytes);
             reported.unsent_bytes.set(waiting.unsent_bytes as u64);
             // A client that is taking a long reply, or sending a long pipeline, is not idle.
             let mut activity = reported.activity.lock();
             (activity.at, activity.input_bytes) = (now_ms(), waiting.input_bytes);
         }),
     );
-    let session = Session::new(server, client, thread);
+    let session = Session::new(server, client, home);
     Box::new(Connection {
         wire,
         parser: Parser::default(),

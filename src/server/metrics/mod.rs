@@ -114,7 +114,7 @@ fn shards(server: &Server, scrape: &mut Scrape) {
     scrape.gauges("shard_keys", "Keys on the shard.", keys);
     scrape.gauges(
         "shard_held_keys",
-        "Keys that are lent out or waited for.",
+        "Keys that are locked or waited for.",
         by_shard(server, |id| shards[id].gauges.held_keys.get()),
     );
     scrape.gauges(
@@ -132,6 +132,17 @@ fn shards(server: &Server, scrape: &mut Scrape) {
         "shard_busy_seconds_total",
         "Time spent working off the queue.",
         by_shard(server, |id| stats.lane(id).busy_ns.get()),
+    );
+    let scheduler = &server.scheduler;
+    scrape.gauge(
+        "threads_awake",
+        "Threads that run the shards and connections now.",
+        scheduler.threads_awake() as u64,
+    );
+    scrape.counter(
+        "threads_awake_changes_total",
+        "Times that threads were woken or parked.",
+        scheduler.changes.get(),
     );
     let published = by_shard(server, |id| stats.lane(id).versions_published.get());
     scrape.counters(

@@ -47,8 +47,8 @@ pub enum Replies {
 pub struct Session {
     pub server: Arc<Server>,
     pub client: Arc<Client>,
-    /// The shard whose thread serves this connection.
-    pub thread: usize,
+    /// The shard that shares a thread with this connection.
+    pub home: usize,
     pub protocol: Protocol,
     pub db: Db,
     pub is_authenticated: bool,
@@ -76,12 +76,12 @@ impl Drop for Session {
 }
 
 impl Session {
-    pub fn new(server: Arc<Server>, client: Arc<Client>, thread: usize) -> Self {
+    pub fn new(server: Arc<Server>, client: Arc<Client>, home: usize) -> Self {
         let is_authenticated = server.engine.config.load().requirepass.is_none();
         Self {
             server,
             client,
-            thread,
+            home,
             protocol: Protocol::default(),
             db: 0,
             is_authenticated,
@@ -101,7 +101,7 @@ impl Session {
     }
 
     pub fn lane(&self) -> &Lane {
-        self.server.engine.stats.lane(self.thread)
+        self.server.engine.stats.lane(self.home)
     }
 
     #[inline]

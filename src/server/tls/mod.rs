@@ -20,8 +20,8 @@ use rustls::{RootCertStore, ServerConfig, SupportedProtocolVersion, version};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::socket::Socket;
 use crate::config::{ClientAuth, Config, TlsVersion};
+use crate::scheduler::Socket;
 pub use connector::{connector, secure};
 use refusals::Refusals;
 use source::Source;

@@ -113,7 +113,12 @@ fn footprint(server: &Server) -> [usize; 3] {
 fn everything_at_once_loses_nothing_and_levels_off() {
     let half = Duration::from_secs(setting("ZSHARD_SOAK_SECONDS", 6)) / 2;
     let mut seeds = setting("ZSHARD_SOAK_SEED", 1) * 1_000_000..;
-    let bounded = || Setup::new().logged().flag("repl-backlog-size", "1mb");
+    let bounded = || {
+        Setup::new()
+            .logged()
+            .parking()
+            .flag("repl-backlog-size", "1mb")
+    };
     let setup = bounded().flag("port", free_port());
     let (mut primary, replica) = pair(&setup, &bounded().shards(3));
     let mut client = primary.client();

@@ -41,15 +41,19 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// Four shards, and nothing written to disk.
+    /// Four shards, each always on its own thread so that they race, and nothing written to disk.
     pub fn new() -> Self {
         let off = Self::defaults().flag("save", "").flag("appendonly", "no");
-        off.shards(4)
+        off.shards(4).flag("park-threads", "no")
     }
 
     /// One shard, several, and several with the log on.
     pub fn variants() -> [Self; 3] {
-        [Self::new().shards(1), Self::new(), Self::new().logged()]
+        [
+            Self::new().shards(1),
+            Self::new(),
+            Self::new().logged().parking(),
+        ]
     }
 
     /// No flags but the ports and the directory.
@@ -65,7 +69,10 @@ impl Setup {
 
     /// The `redis-server` on the path, or the program that `ZSHARD_TEST_PEER` names.
     pub fn peer() -> Self {
-        let mut setup = Self::new().without("shards").flag("bind", "127.0.0.1");
+        let mut setup = Self::new()
+            .parking()
+            .without("shards")
+            .flag("bind", "127.0.0.1");
         setup.is_peer = true;
         setup
     }
@@ -82,6 +89,11 @@ impl Setup {
 
     pub fn shards(self, count: usize) -> Self {
         self.flag("shards", count)
+    }
+
+    /// Lets threads be parked, as they are by default.
+    pub fn parking(self) -> Self {
+        self.without("park-threads")
     }
 
     pub fn logged(self) -> Self {

@@ -217,6 +217,7 @@ fn stats(server: &Server, text: &mut Text) {
         "client_output_buffer_limit_disconnections",
         stats.output_limit_closes.get(),
     );
+    text.field("threads_awake", server.scheduler.threads_awake());
     text.field("snapshot_reads", stats.sum(|lane| &lane.snapshot_reads));
     text.field("queued_reads", stats.sum(|lane| &lane.queued_reads));
     text.field(
