@@ -173,7 +173,7 @@ SLOWNESS: list[Stat | Graph] = [
 SHARDS: list[Stat | Graph] = [
     Graph(
         "Threads awake",
-        "Few threads run all shards under light load. More are woken while that raises the rate.",
+        "Few threads run all shards under light load. More are woken when those are saturated.",
         "short",
         {"awake": now("threads_awake"), "shards": f"count({now('shard_keys')})"},
     ),

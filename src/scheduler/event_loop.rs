@@ -17,11 +17,16 @@ use slab::Slab;
 use super::socket::Readiness;
 use super::{NextTurn, Scheduler};
 use crate::keyspace::{UnixMs, now_ms, time_until};
+use crate::telemetry::Count;
 
 const BELL: Token = Token(usize::MAX);
 const EVENTS_PER_ROUND: usize = 512;
 /// A job on several of one thread's shards needs a turn to lock its keys and another to vote.
 const TURNS_PER_ROUND: usize = 3;
+/// The commands and locked keys of a round. What they have touched is then still in the cache when
+/// it is published, and clients get replies while others' work goes on.
+const STEPS_PER_ROUND: usize = 384;
+const MIN_STEPS_PER_TURN: usize = 32;
 
 #[repr(align(128))]
 pub(super) struct EventLoop {
@@ -34,6 +39,7 @@ pub(super) struct EventLoop {
     asleep_since: AtomicU64,
     pub writing_since: AtomicU64,
     slept_ns: AtomicU64,
+    pub rounds: Count,
 }
 
 struct Driver {
@@ -56,6 +62,7 @@ impl EventLoop {
             asleep_since: AtomicU64::new(0),
             writing_since: AtomicU64::new(0),
             slept_ns: AtomicU64::new(0),
+            rounds: Count::default(),
             driver: Mutex::new(Driver {
                 poll,
                 events: Events::with_capacity(EVENTS_PER_ROUND),
@@ -134,9 +141,10 @@ impl Scheduler {
             if driver.shards.is_empty() {
                 break;
             }
+            let steps = (STEPS_PER_ROUND / driver.shards.len()).max(MIN_STEPS_PER_TURN);
             for shard in driver.shards.drain(..) {
                 self.queues.begin_shard(shard);
-                self.shards.begin_turn(shard);
+                self.shards.begin_turn(shard, steps);
                 if !open.contains(&shard) {
                     open.push(shard);
                 }
@@ -181,6 +189,7 @@ impl Scheduler {
         }: &mut Driver,
     ) {
         let (own, sleeps) = (&self.loops[thread], self.queues.try_to_sleep(thread));
+        own.rounds.set(own.rounds.get() + 1);
         let polled = if sleeps {
             let since = self.clock_ns();
             own.asleep_since.store(since, Relaxed);

@@ -41,7 +41,8 @@ pub enum NextTurn {
 
 /// What the threads are to run. Any of them may call any method.
 pub trait Shards: Send + Sync + 'static {
-    fn begin_turn(&self, shard: usize);
+    /// Starts no further job after about this many commands.
+    fn begin_turn(&self, shard: usize, steps: usize);
 
     fn has_unwritten(&self) -> bool;
 

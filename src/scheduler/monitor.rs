@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::Scheduler;
 use super::governor::{Governor, Sample};
+use crate::telemetry::cpu;
 
 /// It looks more often once a thread is busy for this share of its time.
 const BUSY_SHARE: f64 = 0.5;
@@ -33,7 +34,9 @@ impl Monitor {
 /// The counters as of the last look.
 struct Readings {
     at_ns: u64,
+    cpu: Duration,
     commands: u64,
+    rounds: u64,
     idle_ns: Vec<u64>,
 }
 
@@ -45,7 +48,9 @@ impl Scheduler {
         let mut governor = Governor::new(self.thread_count().min(cores));
         let mut readings = Readings {
             at_ns: 0,
+            cpu: Duration::ZERO,
             commands: 0,
+            rounds: 0,
             idle_ns: vec![0; self.thread_count()],
         };
         loop {
@@ -71,12 +76,14 @@ impl Scheduler {
     }
 
     fn take_sample(&self, last: &mut Readings) -> Sample {
-        let (now_ns, commands) = (self.clock_ns(), self.shards.commands());
+        let (now_ns, cpu, commands) = (self.clock_ns(), cpu::time(), self.shards.commands());
+        let rounds = self.loops.iter().map(|one| one.rounds.get()).sum();
         let duration = Duration::from_nanos(now_ns - std::mem::replace(&mut last.at_ns, now_ns));
-        let commands = commands.saturating_sub(std::mem::replace(&mut last.commands, commands));
         let mut sample = Sample {
             duration,
-            commands,
+            cpu: cpu.saturating_sub(std::mem::replace(&mut last.cpu, cpu)),
+            commands: commands - std::mem::replace(&mut last.commands, commands),
+            rounds: rounds - std::mem::replace(&mut last.rounds, rounds),
             ..Sample::default()
         };
         for (event_loop, before) in self.loops.iter().zip(&mut last.idle_ns) {

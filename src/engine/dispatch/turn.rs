@@ -30,10 +30,10 @@ impl Engine {
 }
 
 impl Shards for Arc<Engine> {
-    fn begin_turn(&self, id: usize) {
+    fn begin_turn(&self, id: usize, steps: usize) {
         self.timed(id, || {
             let mut shard = self.cells[id].0.lock();
-            shard.begin_turn();
+            shard.begin_turn(steps);
             if !shard.gathered.is_empty() {
                 let gathered = std::mem::take(&mut shard.gathered);
                 drop(shard);

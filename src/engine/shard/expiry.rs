@@ -13,7 +13,7 @@ const KEYS_PER_TURN: usize = 256;
 /// So that slices do not pile up behind a slow disk.
 const MAX_PENDING_SLICES: usize = 16;
 /// How soon a due key comes up again if it is not reaped. Whoever has it will most likely do that.
-const RETRY_MS: UnixMs = 20;
+pub(super) const RETRY_MS: UnixMs = 20;
 
 impl Shard {
     pub(super) fn earliest_timer(&self) -> Option<UnixMs> {

@@ -35,9 +35,6 @@ use quiesce::Quiescence;
 use settle::{Pending, Settling};
 use survey::Survey;
 
-/// A turn ends after this many commands and locked keys, so that clients get replies while others'
-/// work goes on.
-const STEPS_PER_TURN: usize = 512;
 /// How long the last few replaced rows wait to be freed.
 const RECLAIM_DELAY_MS: UnixMs = 10;
 
@@ -123,7 +120,7 @@ impl Shard {
     }
 
     /// The part of a turn that comes before the log is written.
-    pub fn begin_turn(&mut self) {
+    pub fn begin_turn(&mut self, max_steps: usize) {
         self.now = now_ms();
         self.locks.now = self.now;
         self.versions.turn += 1;
@@ -131,7 +128,7 @@ impl Shard {
         self.pass_on_news();
         self.publish_range();
         self.review_waits();
-        self.admit();
+        self.admit(max_steps);
         self.reap_due_keys();
         (self.context.shards).notify(std::mem::take(&mut self.to_wake), ShardSet::of(self.id));
     }
@@ -193,9 +190,9 @@ impl Shard {
     }
 
     /// Goes on with the jobs that have got their locks, and then with those that have arrived.
-    fn admit(&mut self) {
+    fn admit(&mut self, max_steps: usize) {
         let (mut steps, mut prefetched) = (0, 0);
-        while steps < STEPS_PER_TURN && !self.quiescence.is_stopped() {
+        while steps < max_steps && !self.quiescence.is_stopped() {
             steps += if let Some(owner) = self.locks.next_ready() {
                 self.proceed(owner)
             } else {

@@ -3,6 +3,7 @@
 
 use arrayvec::ArrayVec;
 
+use super::expiry::RETRY_MS;
 use super::local_store::expect;
 use super::settle::{Owner, is_last};
 use super::{Holder, Shard, Task};
@@ -25,7 +26,14 @@ impl Shard {
         let owner = match &mut participant.scope {
             Scope::Keys(index, keys) => {
                 let owner = self.locks.open(*now, gathering.is_long, keys.len());
-                let reaps_at = (!gathering.terms.needs_committed).then_some(*now);
+                let mut timers = self
+                    .versions
+                    .tables_in_use()
+                    .iter()
+                    .filter_map(|table| table.earliest_timer());
+                let reaps =
+                    !gathering.terms.needs_committed && timers.any(|at| at <= *now + RETRY_MS);
+                let reaps_at = reaps.then_some(*now);
                 (keys.chunks_mut(2 * WINDOW))
                     .for_each(|keys| self.lock_keys(owner, index, keys, reaps_at));
                 owner

@@ -55,10 +55,10 @@ impl Shard {
         if commit.is_aborted() {
             return Some(Abort::Interrupted);
         }
-        if let Some(key) = terms
-            .gives_way
-            .then(|| self.locks.stalled_key(owner))
-            .flatten()
+        // Without a long job, a queue can be slow but is never stuck.
+        if terms.gives_way
+            && self.context.shards.has_long_jobs()
+            && let Some(key) = self.locks.stalled_key(owner)
         {
             return Some(Abort::Stalled(key.hash));
         }

@@ -229,6 +229,7 @@ pub struct Job {
     pub commit: Arc<Commit>,
     pub submitted: Instant,
     pub response: Response,
+    pub(super) counted_as_long: Option<Arc<()>>,
     respond_to: oneshot::Sender<Response>,
 }
 
@@ -241,6 +242,7 @@ impl Job {
             plan,
             commit,
             submitted: Instant::now(),
+            counted_as_long: None,
             respond_to,
         };
         (Box::new(job), response)

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use super::cross_shard::{Gathered, Gathering, Participant, Request, Scope};
 use super::inbox::{Inbox, Message};
-use super::job::{Job, Plan, Response};
+use super::job::{Job, Mode, Plan, Response};
 use crate::engine::commit::{Commit, ShardSet};
 use crate::engine::mvcc::Versions;
 use crate::keyspace::{DATABASES, now_ms};
@@ -54,6 +54,8 @@ pub struct Shards {
     handles: Box<[ShardHandle]>,
     epoch: AtomicU64,
     surveys: AtomicU64,
+    /// Each long job has a reference.
+    long_jobs: Arc<()>,
 }
 
 impl Deref for Shards {
@@ -77,6 +79,7 @@ impl Shards {
             handles: (0..count).map(handle).collect(),
             epoch: AtomicU64::new(0),
             surveys: AtomicU64::new(0),
+            long_jobs: Arc::default(),
         }
     }
 
@@ -93,6 +96,11 @@ impl Shards {
     /// How many surveys have been queued.
     pub fn surveys(&self) -> u64 {
         self.surveys.load(SeqCst)
+    }
+
+    /// Whether any job is bound for a worker.
+    pub fn has_long_jobs(&self) -> bool {
+        Arc::strong_count(&self.long_jobs) > 1
     }
 
     /// Puts each message in its shard's inbox in one step, so that all shards see one order.
@@ -139,7 +147,8 @@ impl Shards {
         plan: Plan,
         participants: Vec<Participant>,
     ) -> oneshot::Receiver<Response> {
-        let (job, response) = Job::new(plan, Commit::coordinated());
+        let (mut job, response) = Job::new(plan, Commit::coordinated());
+        job.counted_as_long = (job.plan.mode == Mode::Worker).then(|| self.long_jobs.clone());
         let arrival = (participants.len() > 1 && matches!(participants[0].scope, Scope::Survey(_)))
             .then(|| Commit::new(participants.iter().map(|one| one.shard).collect()));
         let gathered = Gathered {
