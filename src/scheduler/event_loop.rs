@@ -124,6 +124,9 @@ impl Scheduler {
         let Some(mut driver) = other.driver.try_lock() else {
             return;
         };
+        // Their turns have been left open, perhaps with replies that need no write.
+        let served = (0..self.loops.len()).filter(|&shard| self.queues.route(shard) == thread);
+        served.for_each(|shard| self.wake_shard(shard));
         while other.writing_since.load(SeqCst) == since {
             self.begin_round(thread, &mut driver, &mut open);
             self.shards.write_log(&open, false);

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use super::engine::Engine;
 use super::gathered_store::{GatheredStore, WholeKeyspace};
-use crate::command::Access;
+use crate::command::{Access, Flags};
 use crate::engine::exec::{PIECE_BYTES, run_job};
 use crate::engine::txn::{
     Abort, Changes, Completion, Executed, Gathered, Message, Mode, Participant, Prepare, Range,
@@ -48,7 +48,10 @@ impl Engine {
         if gathered.job.plan.mode != Mode::Worker {
             return self.run_inline(shard, gathered);
         }
-        (gathered.participants.iter_mut()).for_each(|one| self.release_shared_locks(one));
+        // One that may block must join the waiters before anything can arrive for it.
+        if !gathered.job.plan.units()[0].flags.contains(Flags::BLOCKS) {
+            (gathered.participants.iter_mut()).for_each(|one| self.release_shared_locks(one));
+        }
         let script = gathered.job.plan.terms.script.clone();
         script.inspect(|script| self.long_scripts.start(script));
         let holds_everything =

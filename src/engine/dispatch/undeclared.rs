@@ -150,6 +150,7 @@ impl Undeclared {
                 scope,
                 locks,
                 dependencies,
+                has_passed_queue: true,
             }
         };
         self.shards.into_iter().map(participant).collect()

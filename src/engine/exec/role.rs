@@ -3,7 +3,6 @@
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 
 use super::context::Context;
-use crate::command::Error;
 use crate::engine::commit::ShardSet;
 use crate::engine::txn::Batch;
 use crate::keyspace::UnixMs;
@@ -47,7 +46,7 @@ impl Context {
         self.status.role.store(role as u8, SeqCst);
         self.begin_epoch();
         if role.is_replica() && (!old.is_replica() || role == Role::Replica && old != role) {
-            self.waiters.unblock_all(|| Error::Demoted);
+            self.waiters.demote();
         }
     }
 

@@ -1,10 +1,11 @@
 //! Serving blocked clients, as part of the command that gave them what they wait for.
 //!
 //! A waiter on several keys must get the first that has something, though the job that serves it
-//! may hold only a later one. An earlier key is empty unless it is deferred, or else whoever filled
-//! it would have served the waiter. A job that has not yet run there comes later, provided that all
-//! which this one depends on are sequenced. Failing that, the waiter is left to a wake-up that holds
-//! all its keys. So is one whom the job's budget does not cover, or whose destination it cannot have.
+//! may hold only a later one. An earlier key that is not deferred and has no intent is empty, or else
+//! whoever filled it would have served the waiter. A job that has not yet run there comes later,
+//! provided that all which this one depends on are sequenced. Failing that, the waiter is left to a
+//! wake-up that holds all its keys. So is one whom the job's budget does not cover, or whose
+//! destination it does not hold.
 
 use std::cell::OnceCell;
 use std::collections::VecDeque;
@@ -227,10 +228,18 @@ impl Executor<'_> {
         let mut unheld = earlier
             .filter(|&other| other != key && !self.holds(other))
             .peekable();
+        // A long job takes effect once it has its locks, and shows that by its intents.
+        let Context {
+            waiters, shards, ..
+        } = self.context;
+        let may_have_something = |other: Key<'_>| {
+            waiters.may_be_deferred(other)
+                || (shards[shard_of(other.name, shards.len())].versions.intents).cover(other.hash)
+        };
         unheld.peek().is_none()
             || (self.store.follows_only_sequenced()
                 && (self.serving.dependencies.iter()).all(|earlier| earlier.is_sequenced())
-                && !unheld.any(|other| self.context.waiters.may_be_deferred(other)))
+                && !unheld.any(may_have_something))
     }
 
     /// Serves from `key`, which has something, unless the same command has filled an earlier one.

@@ -76,6 +76,7 @@ pub struct LockTable<T> {
     ranges: Vec<(OwnerId, KeyRange)>,
     /// Owners that have been granted all their locks, and not yet been told.
     ready: VecDeque<OwnerId>,
+    earliest: UnixMs,
     pub now: UnixMs,
 }
 
@@ -87,6 +88,7 @@ impl<T> Default for LockTable<T> {
             index: HashTable::new(),
             ranges: Vec::new(),
             ready: VecDeque::new(),
+            earliest: UnixMs::MAX,
             now: 0,
         }
     }
@@ -123,12 +125,23 @@ impl<T> LockTable<T> {
         self.index.iter().map(|&(_, at)| self.queues[at].key.key())
     }
 
-    pub fn earliest_time(&self) -> Option<UnixMs> {
-        self.owners.iter().map(|(_, owner)| owner.time).min()
+    /// No owner has an earlier time. With very many owners, it is as of the last [`Self::recount`].
+    #[inline]
+    pub fn earliest_time(&mut self) -> UnixMs {
+        if self.owners.capacity() <= KEPT_OWNERS {
+            self.recount();
+        }
+        self.earliest
+    }
+
+    pub fn recount(&mut self) {
+        let times = self.owners.iter().map(|(_, owner)| owner.time);
+        self.earliest = times.min().unwrap_or(UnixMs::MAX);
     }
 
     /// Adds an owner, which requests its locks and then calls [`Self::wait`].
     pub fn open(&mut self, time: UnixMs, is_long: bool, expected_keys: usize) -> OwnerId {
+        self.earliest = self.earliest.min(time);
         self.owners.insert(Owner {
             task: None,
             requests: Vec::with_capacity(expected_keys),

@@ -179,14 +179,20 @@ impl Shard {
                 Message::Run(_) | Message::Request(_) | Message::Quiesce(_) => {
                     self.backlog.push_back(message)
                 }
-                // Every shard must have a job on the same side of a quiescent point.
-                Message::Prepare(_) if self.quiescence.queued > 0 => {
+                Message::Prepare(ref prepare) if self.must_wait_its_turn(prepare) => {
                     self.backlog.push_back(message)
                 }
                 _ => _ = self.handle_message(message),
             }
         }
         self.messages = messages;
+    }
+
+    /// Every shard must have a job on the same side of a quiescent point. And a job in the backlog,
+    /// which the prepared one may depend on, must not come to depend on that through its keys.
+    fn must_wait_its_turn(&self, prepare: &Prepare) -> bool {
+        self.quiescence.queued > 0
+            || (prepare.participant.has_passed_queue && !self.backlog.is_empty())
     }
 
     /// Goes on with the jobs that have got their locks, and then with those that have arrived.
@@ -278,7 +284,7 @@ impl Shard {
         let pending = self.write_sets.pending().iter().map(|set| set.state.time);
         let times = pending
             .chain(self.backlog.iter().find_map(Message::time))
-            .chain(self.locks.earliest_time());
+            .chain([self.locks.earliest_time()]);
         inbox.set_watermark(times.min().unwrap_or(UnixMs::MAX));
         (gauges.waiting_jobs).set((self.backlog.len() + self.locks.owner_count()) as u64);
         gauges.held_keys.set(self.locks.key_count() as u64);

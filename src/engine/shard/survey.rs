@@ -37,7 +37,7 @@ impl Shard {
             Scope::Survey(View::Copy(tables, _)) => {
                 *tables = Some(self.versions.copy_tables());
                 let uncommitted = self.versions.iter().map(|version| version.key.key());
-                let free = uncommitted.filter(|&key| !self.locks.is_locked(key));
+                let free = uncommitted.filter(|&key| !self.locks.has_queue(key));
                 self.locks.keys().chain(free).map(Key::owned).collect()
             }
             Scope::Keys(..) | Scope::Range(_) => unreachable!("it is a survey"),

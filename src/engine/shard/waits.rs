@@ -7,15 +7,19 @@ use crate::engine::locks::OwnerId;
 use crate::engine::txn::{Abort, Gathering, Terms};
 use crate::keyspace::UnixMs;
 
+/// The time between reviews, and how many waits add a millisecond to it.
 const REVIEW_MS: UnixMs = 5;
+const WAITS_PER_MS: usize = 100;
 
 impl Shard {
     /// Looks at every wait, if it is time to.
     pub(super) fn review_waits(&mut self) {
+        let period = REVIEW_MS + (self.locks.owner_count() / WAITS_PER_MS) as UnixMs;
         // The clock may have been set back.
-        if !(self.now + 1..=self.now + REVIEW_MS).contains(&self.review_waits_at) {
-            self.review_waits_at = self.now + REVIEW_MS;
+        if !(self.now + 1..=self.now + period).contains(&self.review_waits_at) {
+            self.review_waits_at = self.now + period;
             self.review_all_waits();
+            self.locks.recount();
         }
     }
 

@@ -6,6 +6,7 @@ mod order;
 mod repack;
 mod split;
 mod undeclared;
+mod waiters;
 mod wide;
 
 use std::future::poll_fn;

@@ -142,3 +142,22 @@ fn after_both_have_expired(pipeline: &str) -> String {
     drop(held);
     script()
 }
+
+/// The later script depends on the split job, so that must not find its key where the script has
+/// left it.
+#[test]
+fn earlier_job_does_not_build_on_a_script_that_has_passed_it() {
+    let (harness, [first, second, slow]) = three_shards();
+    let increment = format!("EVAL \"return redis.call('INCR', '{{{slow}}}n')\"");
+    let held = harness.hold_still(2);
+    let lines = [
+        format!("INCR {first}; {increment} 1 {slow}"),
+        format!("{increment} 2 {first} {second}"),
+    ];
+    let jobs = lines.each_ref().map(|line| harness.start(line));
+    [0, 1, 0]
+        .into_iter()
+        .for_each(|shard| harness.catch_up(shard));
+    drop(held);
+    assert_eq!(jobs.map(|replies| replies()), [":1\r\n:1\r\n", ":2\r\n"]);
+}

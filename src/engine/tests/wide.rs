@@ -177,3 +177,41 @@ fn copy_for_a_save_stays_as_it_was_whichever_key_changes_first() {
         assert_eq!(sizes, [3, 200], "{writes}");
     }
 }
+
+#[test]
+fn copy_sees_a_pending_change_behind_a_range_that_has_been_cancelled() {
+    let harness = Harness::new(3);
+    let [large, pending, slow] = [0, 1, 2].map(|shard| key_on(shard, 3));
+    harness.fill(&large, 5000);
+    let (workers, store) = (
+        harness.occupy_workers(),
+        format!("ZUNIONSTORE {large} 1 {large}"),
+    );
+    let (held, slowest) = (harness.hold_still(1), harness.hold_still(2));
+    let (write, shards) = (
+        format!("SET {pending} 1; SET {slow} 1"),
+        &harness.engine.shards,
+    );
+    let until_queued = async |count| {
+        while shards[1].inbox.depth() < count {
+            tokio::task::yield_now().await;
+        }
+    };
+    let others = async {
+        harness.until_held(&large).await;
+        let list = async {
+            // The write, the swap, and its wait for the store.
+            until_queued(3).await;
+            harness.run("KEYS *").await
+        };
+        let release = async {
+            until_queued(4).await;
+            drop(held);
+            shards[1].report().await;
+            drop((slowest, workers));
+        };
+        tokio::join!(biased; harness.run(&write), harness.run("SWAPDB 5 6"), list, release).2
+    };
+    let (_, listed) = harness.block_on(async { tokio::join!(harness.run(&store), others) });
+    assert!(listed.starts_with("*3\r\n"), "{listed}");
+}

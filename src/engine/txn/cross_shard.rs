@@ -122,6 +122,8 @@ pub struct Participant {
     pub locks: Option<OwnerId>,
     /// The undecided commits whose changes it was shown.
     pub dependencies: Dependencies,
+    /// Its keys are undeclared, so it has locked them out of turn.
+    pub has_passed_queue: bool,
 }
 
 impl Participant {
@@ -131,6 +133,7 @@ impl Participant {
             scope,
             locks: None,
             dependencies: Dependencies::new(),
+            has_passed_queue: false,
         }
     }
 }

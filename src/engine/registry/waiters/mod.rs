@@ -32,6 +32,9 @@ use queue::{AnswerSlot, Position, WaitQueue};
 /// A wake-up takes no further waiter once it has this many keys.
 const MAX_WAKE_UP_KEYS: usize = 256;
 
+/// How soon an alarm rings again if its key has a wake-up, which may have looked just too early.
+const RING_AGAIN_MS: UnixMs = 10;
+
 /// The connection that a request came from.
 pub trait Caller: Send + Sync {
     fn id(&self) -> u64;
@@ -63,6 +66,8 @@ pub struct Waiter {
     /// push that is then aborted.
     is_overdue: AtomicBool,
     has_left: AtomicBool,
+    /// [`Waiters::demotions`] as it blocked.
+    demotions: u64,
 }
 
 impl Waiter {
@@ -110,6 +115,7 @@ pub struct Waiters {
     deferred: KeyFilter,
     by_client: DashMap<u64, Arc<Waiter>, RandomState>,
     tickets: AtomicU64,
+    demotions: AtomicU64,
     alarms: SkipMap<Alarm, OwnedKey>,
     alarms_changed: Notify,
 }
@@ -161,6 +167,7 @@ impl Waiters {
             commit,
             is_overdue: AtomicBool::new(false),
             has_left: AtomicBool::new(false),
+            demotions: self.demotions.load(SeqCst),
         });
         // Whoever claims it takes it off this list, and may do so as soon as it is in a queue.
         self.by_client.insert(waiter.caller.id(), waiter.clone());
@@ -204,6 +211,8 @@ impl Waiters {
         self.enqueue(waiter);
         if waiter.has_left.load(SeqCst) {
             self.remove(waiter);
+        } else if waiter.demotions != self.demotions.load(SeqCst) {
+            self.end_wait(waiter, Some(Error::Demoted));
         } else if waiter.is_overdue.load(SeqCst) {
             self.end_wait(waiter, None);
         }
@@ -254,10 +263,12 @@ impl Waiters {
         waiter.is_some_and(|waiter| self.end_wait(&waiter, error))
     }
 
-    pub fn unblock_all(&self, error: impl Fn() -> Error) {
+    /// Ends every wait, and that of any waiter whom an aborted job gives back later.
+    pub fn demote(&self) {
+        self.demotions.fetch_add(1, SeqCst);
         let clients: Vec<_> = self.by_client.iter().map(|entry| *entry.key()).collect();
         for client in clients {
-            self.unblock(client, Some(error()));
+            self.unblock(client, Some(Error::Demoted));
         }
     }
 
@@ -324,8 +335,17 @@ impl Waiters {
     /// The wake-up for a key whose alarm has rung, unless it has one.
     pub fn wake_up_for(&self, key: &OwnedKey) -> Option<WakeUp> {
         let mut awaited = self.keys.get_mut(key)?;
-        matches!(awaited.deferral, None | Some(Deferral::Alarm))
-            .then(|| self.new_wake_up(key, &mut awaited, 1))
+        if matches!(awaited.deferral, Some(Deferral::WakeUp(_))) {
+            let again = now_ms() + RING_AGAIN_MS;
+            let is_set = |&(at, _): &Alarm| at <= again;
+            if !(awaited.alarm)
+                .is_some_and(|alarm| is_set(&alarm) && self.alarms.contains_key(&alarm))
+            {
+                self.set_alarm(key, &mut awaited, Some(again));
+            }
+            return None;
+        }
+        Some(self.new_wake_up(key, &mut awaited, 1))
     }
 
     fn new_wake_up(&self, key: &OwnedKey, awaited: &mut Awaited, count: usize) -> WakeUp {

@@ -53,9 +53,10 @@ impl<W, const KINDS: usize> WaitQueue<W, KINDS> {
         !self.0[kind].is_empty()
     }
 
-    /// The first `count` of each kind.
+    /// The first of each kind, and then the rest of the first `count` of each.
     pub fn firsts(&self, count: usize) -> impl Iterator<Item = &Arc<W>> {
-        (self.0.iter()).flat_map(move |waiters| waiters.values().take(count))
+        let heads = self.0.iter().filter_map(|waiters| waiters.values().next());
+        heads.chain((self.0.iter()).flat_map(move |waiters| waiters.values().take(count).skip(1)))
     }
 
     pub fn is_empty(&self) -> bool {
