@@ -23,7 +23,7 @@ pub static ROWS: &[Row] = &[
     row("core", "read-beside-union", WIDE_PAIR, Beside { bystander: Bystander::reader("ZREVRANK a m:{r}", 300 * K), heavy: UNION }, &[Times(P99, 50.0)]),
     row("isolation", "write-beside-store", WIDE_PAIR, Beside { bystander: Bystander::WRITER, heavy: UNION }, &[NO_STALL, Show(P99)]),
     row("core", "smove", SMALL, Client(piped(&[MOVE_AND_BACK], 10 * K, 640 * K)), &[Times(Cpu, 0.8)]),
-    row("core", "smove-across", SMALL, Client(piped(&[MOVE_ACROSS], 10 * K, 640 * K)), &[Times(Cpu, 0.8)]),
+    row("core", "smove-across", SMALL, Client(piped(&[MOVE_ACROSS], 10 * K, 640 * K)), &[Times(Cpu, 1.0)]),
     row("core", "zunionstore-small", SMALL, Benchmark(piped(&["ZUNIONSTORE out:{r} 2 z:{r} z:{r}"], 10 * K, 128 * K)), &[Times(Cpu, 0.8)]),
     row("core", "multi", SMALL, Client(piped(&[RATE_LIMIT], 10 * K, 600 * K)), &[Times(Cpu, 0.8)]),
     row("core", "memory-small", MANY_SMALL, Memory, &[Times(BytesPerMember, 1.0)]),

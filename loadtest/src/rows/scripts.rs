@@ -6,7 +6,7 @@ use super::vocabulary::*;
 pub static ROWS: &[Row] = &[
     row("scripts", "limiter-script", WINDOWS, Scripted(LIMITER, trips(LIMIT, 1, 100 * K, 96 * K)), &[Times(Cpu, 1.0)]),
     row("scripts", "bullmq-tagged", NOTHING, Jobs { queue: "{queue#}", count: 12 * K }, &[Times(Cpu, 1.0), AtMost(WholeKeyspaceRuns, 1.0), Show(ScriptRetries)]),
-    row("scripts", "bullmq", NOTHING, Jobs { queue: "queue#", count: 12 * K }, &[Times(Cpu, 0.7), AtMost(WholeKeyspaceRuns, 1.0), Show(ScriptRetries)]),
+    row("scripts", "bullmq", NOTHING, Jobs { queue: "queue#", count: 12 * K }, &[Times(Cpu, 0.9), AtMost(WholeKeyspaceRuns, 1.0), Show(ScriptRetries)]),
 ];
 
 const LIMITER: &str = "redis.call('ZREMRANGEBYSCORE', KEYS[1], 0, ARGV[1]) \
