@@ -18,6 +18,8 @@ pub struct Program {
     pub is_zshard: bool,
     /// A zshard among the peers. It shows what a change did, and no target is judged by it.
     pub is_other_build: bool,
+    /// Overrides the shards that a row asks for.
+    pub shards: Option<usize>,
 }
 
 pub struct Programs {
@@ -44,7 +46,17 @@ impl Program {
             version: version.into(),
             is_zshard,
             is_other_build: is_zshard && name != SUBJECT,
+            shards: None,
         })
+    }
+
+    /// This zshard on a number of shards, and named for it.
+    pub fn on_shards(&self, shards: usize) -> Self {
+        Self {
+            name: format!("{shards} shard{}", if shards == 1 { "" } else { "s" }),
+            shards: Some(shards),
+            ..self.clone()
+        }
     }
 }
 

@@ -5,6 +5,8 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, bail, ensure};
 
+/// A buffer that reads fill grows from the first to the second, so idle clients stay small.
+const FIRST_BUFFER_BYTES: usize = 4 * 1024;
 const BUFFER_BYTES: usize = 64 * 1024;
 
 pub struct Replies<R> {
@@ -19,7 +21,7 @@ impl<R: Read> Replies<R> {
         Self {
             input,
             received_bytes: 0,
-            buffer: vec![0; BUFFER_BYTES],
+            buffer: vec![0; FIRST_BUFFER_BYTES],
             unread: 0..0,
         }
     }
@@ -74,8 +76,9 @@ impl<R: Read> Replies<R> {
     fn refill(&mut self) -> Result<()> {
         let kept = self.unread.len();
         self.buffer.copy_within(self.unread.clone(), 0);
-        if kept == self.buffer.len() {
-            self.buffer.resize(kept * 2, 0);
+        let size = self.buffer.len();
+        if kept == size || (self.unread.end == size && size < BUFFER_BYTES) {
+            self.buffer.resize(size * 2, 0);
         }
         let read = self.input.read(&mut self.buffer[kept..]);
         let read = read.context("no reply from the server")?;

@@ -58,7 +58,7 @@ impl Server {
                 Shards::Even => Some(available_parallelism()?.get().next_multiple_of(2)),
                 Shards::Exactly(shards) => Some(shards),
             };
-            if let Some(shards) = shards {
+            if let Some(shards) = program.shards.or(shards) {
                 command.args(["--shards", &shards.to_string()]);
             }
         } else {

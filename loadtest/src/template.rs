@@ -10,9 +10,12 @@
 //! | `{half}` | the subject plus half the range |
 //! | `{most}` | the subject, counted over the numbers that 10 does not divide |
 //! | `{uuid}`, `{short}`, `{kib}` | the subject's 36-byte id, its first 14 bytes, or it padded to 1 KiB |
+//! | `{blob}` | the subject's id, padded to 200 bytes |
 //! | `{tenth}` | the subject times 10, which is what `{most}` leaves out |
 //! | `{ago}` | `{time}` less ten times the range |
 //! | `{player}`, `{anyone}`, `{event}` | 14 random-looking hex digits that stand for the subject, for `{r}` and for `{n}` |
+//! | `{hot}` | the `{player}` of one number for a whole script: the first thousandth of the range gets a tenth of them |
+//! | `{among400}` | the `{player}` of a new random number below 400 |
 //! | `{score}`, `{points}` | a whole argument: a random number with two decimals, below 100,000 and below 100 |
 //! | `{whole}` | a whole argument: a random integer below 10 million, whatever the range |
 //! | `{degrees}` | a whole argument: a random number below 0.5, with six decimals |
@@ -50,6 +53,11 @@ impl Values {
 
     fn random(&mut self) -> u64 {
         self.below(self.range)
+    }
+
+    fn hot(&mut self) -> u64 {
+        let uniform = scramble(self.sequence) as f64 / (1u64 << (4 * HEX_DIGITS)) as f64;
+        (uniform.powi(3) * self.range as f64) as u64
     }
 }
 
@@ -95,6 +103,8 @@ impl Piece {
             "player" => Self::Hex(|values| values.subject),
             "anyone" => Self::Hex(Values::random),
             "event" => Self::Hex(|values| values.sequence),
+            "hot" => Self::Hex(Values::hot),
+            "among400" => Self::Hex(|values| values.below(400)),
             "score" => decimal(2, |values| values.below(10_000_000)),
             "whole" => decimal(0, |values| values.below(10_000_000)),
             "points" => decimal(2, |values| values.below(10_000)),
@@ -105,6 +115,7 @@ impl Piece {
             }),
             "uuid" => Self::Id { len: 36 },
             "short" => Self::Id { len: 14 },
+            "blob" => Self::Id { len: 200 },
             "kib" => Self::Id { len: 1024 },
             _ => bail!("unknown field {{{name}}}"),
         })
@@ -322,6 +333,17 @@ mod tests {
         assert_eq!(players.len(), 10_000);
         players.dedup_by_key(|player| player[.."$14\r\nab".len()].to_owned());
         assert_eq!(players.len(), 256);
+    }
+
+    #[test]
+    fn a_thousandth_of_the_hot_subjects_get_a_tenth_of_the_scripts() {
+        let (mut values, mut hits) = (Values::new(1, 4000), [0; 4000]);
+        for sequence in 0..100_000 {
+            values.sequence = sequence;
+            hits[values.hot() as usize] += 1;
+        }
+        assert!((9_500..10_500).contains(&hits[..4].iter().sum::<u32>()));
+        assert!(hits.iter().filter(|count| **count == 0).count() < 10);
     }
 
     #[test]

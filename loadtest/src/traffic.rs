@@ -10,7 +10,7 @@ use nix::time::ClockId;
 use crate::client::Client;
 use crate::figures::{self, Metric, Sample};
 use crate::template::{Arguments, Script, Values, array_header};
-use crate::workload::{Fill, Traffic};
+use crate::workload::{Fill, Mix, Traffic};
 
 /// Small, so that a wait behind one batch is not mistaken for a stall.
 const BATCH_BYTES: usize = 16 * 1024;
@@ -29,8 +29,9 @@ pub fn fill(port: u16, fill: Fill) -> Result<()> {
 
     for key in 0..fill.keys {
         let mut drawn = HashSet::new();
-        for first in (0..fill.members.max(1)).step_by(fill.per_command as usize) {
-            let members = fill.per_command.min(fill.members - first);
+        let size = fill.members_of(key);
+        for first in (0..size.max(1)).step_by(fill.per_command as usize) {
+            let members = fill.per_command.min(size - first);
             batch.extend(array_header(command.count + members * item.count).bytes());
             values.subject = key;
             command.write(&mut values, &mut batch);
@@ -100,6 +101,10 @@ pub fn drive(port: u16, traffic: Traffic, round: u64) -> Result<(u64, Sample)> {
             && (sent == 0 || has_time())
             && let Some((mut client, script)) = ready.pop_front()
         {
+            let script = match traffic.mix {
+                Mix::ByConnection => script,
+                Mix::AtRandom => &scripts[values.below(scripts.len() as u64) as usize],
+            };
             batch.clear();
             let commands = script.write(traffic.pipeline, &mut values, &mut batch);
             let since = Instant::now();

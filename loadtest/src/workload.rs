@@ -53,6 +53,8 @@ pub enum Lineup {
     Peers,
     /// Only builds of zshard.
     Zshards,
+    /// zshard against itself on this many shards.
+    Resharded(usize),
     /// Two zshards. Before their data, both get `both` and only the subject gets `subject`.
     Twin {
         both: Fill<'static>,
@@ -67,6 +69,8 @@ pub struct Fill<'a> {
     pub item: &'a str,
     pub keys: u64,
     pub members: u64,
+    /// The size of the first key, from which the next ones fall off to `members`.
+    pub largest: u64,
     /// Each key's members are distinct random subjects below this, and not the first ones.
     pub pool: Option<u64>,
     /// How many members go in one command.
@@ -82,6 +86,7 @@ impl<'a> Fill<'a> {
             item,
             keys,
             members,
+            largest: 0,
             pool: None,
             per_command: 100,
             width: 1,
@@ -99,6 +104,11 @@ impl<'a> Fill<'a> {
 
     pub const fn among(mut self, pool: u64) -> Self {
         self.pool = Some(pool);
+        self
+    }
+
+    pub const fn up_to(mut self, largest: u64) -> Self {
+        self.largest = largest;
         self
     }
 
@@ -123,9 +133,17 @@ impl<'a> Fill<'a> {
         self
     }
 
+    /// Sizes follow a power law, which leaves most keys at the least.
+    pub fn members_of(self, key: u64) -> u64 {
+        let tail = self.largest as f64 / ((key + 1) as f64).powf(2.0 / 3.0);
+        self.members.max(tail as u64)
+    }
+
     /// A fill without members is a command that changes `width` things each time.
     pub fn items(self) -> u64 {
-        self.keys * self.members.max(self.width)
+        (0..self.keys)
+            .map(|key| self.members_of(key).max(self.width))
+            .sum()
     }
 
     /// What its replies add up to. A push answers with the list's length so far.
@@ -138,10 +156,19 @@ impl<'a> Fill<'a> {
     }
 }
 
+/// Which of several scripts a round trip sends.
+#[derive(Clone, Copy)]
+pub enum Mix {
+    /// Connections take the scripts in turn, and each keeps its own.
+    ByConnection,
+    AtRandom,
+}
+
 #[derive(Clone, Copy)]
 pub struct Traffic {
-    /// Connections take these in turn. Each holds commands separated by `;`.
+    /// Each holds commands separated by `;`.
     pub scripts: &'static [&'static str],
+    pub mix: Mix,
     /// Random numbers stay below this.
     pub range: u64,
     /// Every command counts, MULTI and EXEC too.
@@ -177,9 +204,13 @@ impl Traffic {
             Some(limit) => format!("for {limit:?}"),
             None => format!("{} requests", self.requests),
         };
+        let joint = match self.mix {
+            Mix::ByConnection => " beside ",
+            Mix::AtRandom => " or ",
+        };
         format!(
             "{} ({length}, connections {}, pipeline {})",
-            scripts.collect::<Vec<_>>().join(" beside "),
+            scripts.collect::<Vec<_>>().join(joint),
             self.connections,
             self.pipeline
         )
@@ -213,6 +244,11 @@ pub enum Probe {
     Jobs {
         queue: &'static str,
         count: u64,
+    },
+    /// One client sends pipelines of PUBLISH to a channel.
+    Publish {
+        subscribers: u64,
+        pipeline: usize,
     },
     /// The same traffic twice: undisturbed, and then disturbed.
     Disturbed(Traffic, Disturbance),
@@ -268,6 +304,7 @@ impl Probe {
                 | Self::Client(_)
                 | Self::Scripted(..)
                 | Self::Jobs { .. }
+                | Self::Publish { .. }
                 | Self::Disturbed(..)
                 | Self::Replicated(_)
                 | Self::Beside { .. }
@@ -289,6 +326,12 @@ impl Probe {
             Self::Scripted(source, traffic) => format!("{}, of `{source}`", traffic.describe()),
             Self::Jobs { queue, count } => format!(
                 "{count} jobs added and completed on four queues `{queue}`, each with two workers; a request is one job"
+            ),
+            Self::Publish {
+                subscribers,
+                pipeline,
+            } => format!(
+                "{pipeline} pipelined PUBLISHes to {subscribers} subscribers; a request is one message delivered"
             ),
             Self::Disturbed(traffic, disturbance) => {
                 let cause = match disturbance {

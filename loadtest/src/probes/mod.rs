@@ -2,6 +2,7 @@
 
 mod memory;
 mod persistence;
+mod pubsub;
 mod replication;
 mod scripts;
 mod speed;
@@ -43,6 +44,10 @@ pub fn measure(row: &Row, server: &mut Server, scale: Scale, round: u64) -> Resu
             })?
         }
         Probe::Jobs { queue, count } => scripts::jobs(server, queue, scale.count(count))?,
+        Probe::Publish {
+            subscribers,
+            pipeline,
+        } => pubsub::publish(server, scale.count(subscribers), pipeline)?,
         Probe::Disturbed(load, disturbance) => {
             speed::disturbed(server, load, disturbance, scale, round)?
         }

@@ -7,11 +7,12 @@ pub static ROWS: &[Row] = &[
     // The board is read first, since increments leave scores that no longer print short.
     row("application", "top-100", BOARD, Client(timed(&["ZREVRANGE board 0 99 WITHSCORES"], 4, 1)), &[Times(Cpu, 2.0)]),
     row("application", "friends", BOARD, Client(timed(&["ZINTER 2 board friends:{player} WITHSCORES"], 1, 2 * K)), &[Times(Cpu, 2.5)]),
+    row("small", "one-at-a-time", BOARD, Client(ONE_AT_A_TIME), &[Times(Cpu, 1.0), Times(Rate, 1.0)]),
     row("application", "play", BOARD, Client(timed(PLAY, 2, PLAYERS)), &[Times(Cpu, 1.0), Times(Rate, 1.0)]),
     row("application", "play-piped", BOARD, Client(timed(PLAY, 32, PLAYERS)), &[Times(Cpu, 2.25)]),
     row("application", "feeds-read", FEEDS, Client(timed(&["ZREVRANGE feed:{player} 0 4"], 32, 300 * K)), &[Times(Cpu, 1.5), Show(SnapshotReads)]),
     row("application", "feeds-fanout", FEEDS, Client(trips(FAN_OUT, 32, 300 * K, 800 * K)), &[Times(Cpu, 1.8)]),
-    row("application", "rate-limit", WINDOWS, Client(trips(RATE_LIMIT, 6, 100 * K, 480 * K)), &[Times(Cpu, 1.0), Times(Rate, 1.0)]),
+    row("application", "rate-limit", WINDOWS, Client(trips(RATE_LIMIT, 6, 100 * K, 480 * K)), &[Times(Cpu, 1.1), Times(Rate, 1.0)]),
     row("application", "strings", STRINGS, Client(timed(MOSTLY_GETS, 32, PLAYERS)), &[Times(Cpu, 1.2)]),
     row("application", "month", DAYS, looped(&["ZUNIONSTORE month 30 day:{..30}"]), &[Times(Cpu, 4.0)]),
     row("application", "tags", TAGS, looped(&["SINTERSTORE both tag:red tag:large"]), &[Times(Cpu, 3.0)]),
@@ -20,6 +21,17 @@ pub static ROWS: &[Row] = &[
 
 pub const PLAYERS: u64 = 500 * K;
 
+const ONE_AT_A_TIME: Traffic = Traffic {
+    connections: 64,
+    mix: Mix::AtRandom,
+    ..timed(LOOK_OR_SCORE, 1, PLAYERS)
+};
+const LOOK_OR_SCORE: &[&str] = &[
+    "ZSCORE board {player}",
+    "ZREVRANK board {player}",
+    "ZINCRBY board {points} {player}",
+    "ZREVRANGE board 0 9 WITHSCORES",
+];
 const PLAY: &[&str] = &["ZINCRBY board {points} {player}; ZREVRANK board {player}"];
 const FAN_OUT: &[&str] =
     &["ZADD feed:{player} {score} {event}; ZREMRANGEBYRANK feed:{player} 0 -21"];

@@ -14,6 +14,7 @@ mod replication;
 mod scripts;
 #[cfg(test)]
 mod slots;
+mod small;
 mod vocabulary;
 
 use anyhow::{Result, ensure};
@@ -24,6 +25,7 @@ pub fn all() -> impl Iterator<Item = &'static Row> {
     [
         commands::ROWS,
         application::ROWS,
+        small::ROWS,
         algebra::ROWS,
         everyday::ROWS,
         scripts::ROWS,

@@ -5,7 +5,7 @@ use std::time::Duration;
 pub use crate::figures::Goal::{self, AtLeast, AtMost, Show, Times};
 pub use crate::figures::Metric::*;
 pub use crate::workload::Probe::{self, *};
-pub use crate::workload::{Fill, Lineup, NO_COMPACTION, Row, Setup, Shards, Traffic};
+pub use crate::workload::{Fill, Lineup, Mix, NO_COMPACTION, Row, Setup, Shards, Traffic};
 
 pub const K: u64 = 1_000;
 pub const M: u64 = 1_000_000;
@@ -46,6 +46,7 @@ pub const fn data(about: &'static str, data: &'static [Fill<'static>]) -> Setup 
 pub const fn piped(scripts: &'static [&'static str], range: u64, requests: u64) -> Traffic {
     Traffic {
         scripts,
+        mix: Mix::ByConnection,
         range,
         requests,
         limit: None,
