@@ -25,8 +25,8 @@ pub fn all() -> impl Iterator<Item = &'static Row> {
     [
         commands::ROWS,
         application::ROWS,
-        small::ROWS,
         algebra::ROWS,
+        small::ROWS,
         everyday::ROWS,
         scripts::ROWS,
         isolation::ROWS,
