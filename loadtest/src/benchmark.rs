@@ -5,12 +5,13 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::client::Address;
 use crate::figures::{Metric, Sample};
 use crate::process::{Process, wait_until};
 use crate::workload::Traffic;
 
 /// Returns the number of requests, with their rate and latency.
-pub fn drive(port: u16, traffic: Traffic) -> Result<(u64, Sample)> {
+pub fn drive(address: Address, traffic: Traffic) -> Result<(u64, Sample)> {
     let script = traffic.scripts.concat().replace("{r}", "__rand_int__");
     ensure!(
         traffic.scripts.len() == 1 && traffic.limit.is_none() && !script.contains(['{', ';']),
@@ -22,9 +23,9 @@ pub fn drive(port: u16, traffic: Traffic) -> Result<(u64, Sample)> {
         Command::new("redis-benchmark")
             .args([
                 "-h",
-                "127.0.0.1",
+                &address.socket.ip().to_string(),
                 "-p",
-                &port.to_string(),
+                &address.socket.port().to_string(),
                 "--precision",
                 "3",
             ])

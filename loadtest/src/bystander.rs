@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 
-use crate::client::Client;
+use crate::client::{Address, Client};
 use crate::figures::{self, Sample};
 use crate::options::Scale;
 use crate::template::{Script, Values};
@@ -42,8 +42,8 @@ impl Bystander {
     }
 
     /// Returns this client's latency during `work`.
-    pub fn watch(&self, port: u16, work: impl FnOnce() -> Result<()>) -> Result<Sample> {
-        let (script, mut client) = (Script::parse(self.script)?, Client::connect(port)?);
+    pub fn watch(&self, address: Address, work: impl FnOnce() -> Result<()>) -> Result<Sample> {
+        let (script, mut client) = (Script::parse(self.script)?, Client::connect(address)?);
         let mut values = Values::new(0, self.range);
         let mut exchange = move || {
             let mut batch = Vec::new();

@@ -12,8 +12,8 @@ const PLOT_WIDTH: f64 = 510.0;
 const LOWEST: i32 = -2;
 const HIGHEST: i32 = 6;
 
-const BLUE: &str = "#2f6fb5";
-const ORANGE: &str = "#d9731a";
+pub const BLUE: &str = "#2f6fb5";
+pub const ORANGE: &str = "#d9731a";
 
 pub fn draw<'a>(outcomes: impl Iterator<Item = &'a Outcome>, conditions: &str) -> String {
     let bars: Vec<_> = outcomes
@@ -31,20 +31,8 @@ pub fn draw<'a>(outcomes: impl Iterator<Item = &'a Outcome>, conditions: &str) -
         "A black mark is a target. Orange misses its target or, with none, is behind."
     };
 
-    let mut parts = vec![
-        format!(
-            r#"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="12">"#
-        ),
-        format!(r#"<rect width="{WIDTH}" height="{height}" fill="white"/>"#),
-        text(
-            16.0,
-            28.0,
-            r#"font-size="16" font-weight="bold""#,
-            "zshard against the best peer (above 1× is better)",
-        ),
-        text(16.0, 48.0, r#"fill="dimgray""#, conditions),
-        text(16.0, 65.0, r#"fill="dimgray""#, legend),
-    ];
+    let title = "zshard against the best peer (above 1× is better)";
+    let mut parts = canvas(height, title, conditions, legend);
     for power in LOWEST..=HIGHEST {
         let ratio = 2f64.powi(power);
         let colour = if power == 0 { "gray" } else { "gainsboro" };
@@ -61,6 +49,19 @@ pub fn draw<'a>(outcomes: impl Iterator<Item = &'a Outcome>, conditions: &str) -
     }
     parts.push("</svg>\n".into());
     parts.join("\n")
+}
+
+/// The opening of an SVG, with its headings.
+pub fn canvas(height: f64, title: &str, conditions: &str, legend: &str) -> Vec<String> {
+    vec![
+        format!(
+            r#"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="12">"#
+        ),
+        format!(r#"<rect width="{WIDTH}" height="{height}" fill="white"/>"#),
+        text(16.0, 28.0, r#"font-size="16" font-weight="bold""#, title),
+        text(16.0, 48.0, r#"fill="dimgray""#, conditions),
+        text(16.0, 65.0, r#"fill="dimgray""#, legend),
+    ]
 }
 
 fn bar(top: f64, name: &str, line: &Line, ratio: f64) -> Vec<String> {
@@ -96,11 +97,11 @@ fn x(ratio: f64) -> f64 {
     PLOT_LEFT + PLOT_WIDTH * share.clamp(0.0, 1.0)
 }
 
-fn upright(x: f64, from: f64, to: f64, colour: &str, width: u8) -> String {
+pub fn upright(x: f64, from: f64, to: f64, colour: &str, width: u8) -> String {
     format!(r#"<path d="M{x:.1} {from}V{to}" stroke="{colour}" stroke-width="{width}"/>"#)
 }
 
-fn text(x: f64, y: f64, attributes: &str, content: &str) -> String {
+pub fn text(x: f64, y: f64, attributes: &str, content: &str) -> String {
     let content = content.replace('&', "&amp;").replace('<', "&lt;");
     format!(r#"<text x="{x:.1}" y="{y}" {attributes}>{content}</text>"#)
 }

@@ -1,26 +1,56 @@
-//! A small blocking RESP2 client for loopback. An error reply is an `Err`.
+//! A small blocking RESP2 client. An error reply is an `Err`.
 
 use std::io::Write;
-use std::net::{Ipv4Addr, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 
 use crate::replies::Replies;
-use crate::template::{Script, Values};
+use crate::template::{Script, Values, array_header};
 
 /// The longest that any one step may take before the run is given up.
 pub const PATIENCE: Duration = Duration::from_secs(300);
 
+#[derive(Clone, Copy)]
+pub struct Address {
+    pub socket: SocketAddr,
+    pub password: Option<&'static str>,
+}
+
+impl Address {
+    pub fn loopback(port: u16) -> Self {
+        Self {
+            socket: (Ipv4Addr::LOCALHOST, port).into(),
+            password: None,
+        }
+    }
+}
+
 pub struct Client(Replies<TcpStream>);
 
 impl Client {
-    pub fn connect(port: u16) -> Result<Self> {
-        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
+    pub fn connect(address: Address) -> Result<Self> {
+        let stream = TcpStream::connect(address.socket)?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
-        Ok(Self(Replies::new(stream)))
+        let mut client = Self(Replies::new(stream));
+        if let Some(password) = address.password {
+            client.call_verbatim(&["AUTH", password])?;
+        }
+        Ok(client)
+    }
+
+    /// Runs one command whose arguments are not templates.
+    pub fn call_verbatim(&mut self, arguments: &[&str]) -> Result<()> {
+        let mut request = array_header(arguments.len() as u64);
+        for argument in arguments {
+            request += &format!("${}\r\n{argument}\r\n", argument.len());
+        }
+        self.send(request.as_bytes())?;
+        self.receive(1).map(drop)
     }
 
     pub fn send(&mut self, requests: &[u8]) -> Result<()> {
@@ -57,5 +87,11 @@ impl Client {
         let mut last = Vec::new();
         self.call_with(script, |text| text.clone_into(&mut last))?;
         Ok(String::from_utf8_lossy(&last).into())
+    }
+}
+
+impl AsFd for Client {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.input.as_fd()
     }
 }

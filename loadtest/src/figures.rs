@@ -31,6 +31,7 @@ pub enum Metric {
     PeakMemory,
     PeakOverData,
     LogBytes,
+    Peak,
     ReplyBytes,
     ClientCpu,
 }
@@ -65,6 +66,7 @@ impl Metric {
             Self::PeakMemory => ("peak_mib", "peak MiB"),
             Self::PeakOverData => ("peak_over_data", "peak ÷ at rest"),
             Self::LogBytes => ("log_bytes", "bytes logged"),
+            Self::Peak => ("peak_requests_per_second", "the peak rate taken"),
             Self::ReplyBytes => ("reply_bytes_per_request", "bytes a reply"),
             Self::ClientCpu => ("client_cpu_percent", "client's % of a core"),
         }
@@ -72,7 +74,7 @@ impl Metric {
 
     /// Whether it judges the server. The others show that the measurement is sound.
     pub fn is_compared(self) -> bool {
-        !matches!(self, Self::ReplyBytes | Self::ClientCpu)
+        !matches!(self, Self::Peak | Self::ReplyBytes | Self::ClientCpu)
     }
 
     /// How many times better `ours` is than `theirs`.

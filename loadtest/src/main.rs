@@ -2,22 +2,27 @@
 //!
 //! `rows` lists the workloads, `runner` takes the servers through them, `probes` makes
 //! each kind of measurement, and `report` and `chart` present the results.
+//! `sweep` takes one zshard through several numbers of shards instead, and `curve` draws that.
 
 mod benchmark;
 mod bystander;
 mod chart;
 mod client;
+mod curve;
 mod figures;
 mod options;
 mod outcome;
+mod paced;
 mod probes;
 mod process;
 mod programs;
+mod remote;
 mod replies;
 mod report;
 mod rows;
 mod runner;
 mod server;
+mod sweep;
 mod template;
 mod traffic;
 mod workload;
@@ -60,12 +65,18 @@ fn run(options: &Options) -> Result<()> {
 
     let started = Instant::now();
     let mut report = Report::new(options, &programs);
-    runner::run(&rows, &programs, options, |outcome| {
-        println!("{}", report::details(std::slice::from_ref(&outcome)));
-        report.outcomes.push(outcome);
-        // Written after every row, so that a run that stops keeps what it measured.
-        report.write(&options.out)
-    })?;
+    // Written after every step, so that a run that stops keeps what it measured.
+    match &options.sweep {
+        None => runner::run(&rows, &programs, options, |outcome| {
+            println!("{}", report::details(std::slice::from_ref(&outcome)));
+            report.outcomes.push(outcome);
+            report.write(&options.out)
+        })?,
+        Some(sweep) => sweep::run(&rows, &programs, options, sweep, |outcomes, latest| {
+            report.update(outcomes, latest);
+            report.write(&options.out)
+        })?,
+    }
 
     println!("{}", report.summary());
     eprintln!(

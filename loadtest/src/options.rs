@@ -1,11 +1,15 @@
 //! The command line.
 
 use std::ffi::OsString;
+use std::net::ToSocketAddrs;
 use std::path::{Path, PathBuf};
+use std::thread::available_parallelism;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use lexopt::prelude::*;
+
+use crate::client::Address;
 
 pub const HELP: &str = "\
 Measures zshard beside Redis and Valkey on loopback.
@@ -25,16 +29,30 @@ With no names it runs the group `core`. `all` runs every row.
   --out DIR         Where results and the servers' files go [target/loadtest]
   --help            Show this text
 
+A sweep runs rows on each number of shards, and draws the curve. With no names it runs
+strings, one-at-a-time and leagues.
+
+  --sweep N,N,...   The numbers of shards
+  --threads N       The client's threads [half the cores; with --host, all]
+  --connections N   The client's connections [those of the row]
+  --host HOST:PORT  Drive the zshard there, with the password in REDISCLI_AUTH, if any.
+                    Without --start, waits for you to start it with each number
+  --start COMMAND   A shell command that starts it, with {shards} for the number.
+                    A server started so is shut down afterwards
+  --wipe            Delete all that the server holds. Without this, it must be empty
+
 A missed target is reported. Only a failure, such as an error reply, exits non-zero.
 ";
 
 const SMOKE_SCALE: f64 = 0.002;
 const MAX_SCALE: f64 = 10.0;
+const MAX_SHARDS: usize = 256;
+const SWEPT_ROWS: [&str; 3] = ["strings", "one-at-a-time", "leagues"];
 
 pub enum Request {
     Help,
     List,
-    Run(Options),
+    Run(Box<Options>),
 }
 
 pub struct Options {
@@ -46,6 +64,102 @@ pub struct Options {
     pub find_peers: bool,
     pub smoke: bool,
     pub out: PathBuf,
+    pub sweep: Option<Sweep>,
+}
+
+impl Options {
+    pub fn host(&self) -> Option<&Host> {
+        self.sweep.as_ref()?.host.as_ref()
+    }
+}
+
+pub struct Sweep {
+    /// Rising, and not empty.
+    pub shards: Vec<usize>,
+    pub threads: usize,
+    pub connections: Option<usize>,
+    pub host: Option<Host>,
+}
+
+/// Where a sweep finds a zshard that is not the load test's child.
+pub struct Host {
+    pub address: Address,
+    pub start: Option<String>,
+    pub wipe: bool,
+}
+
+/// The options of a sweep as they were given, before they are checked together.
+#[derive(Default, PartialEq)]
+struct SweepFlags {
+    shards: Option<String>,
+    threads: Option<usize>,
+    connections: Option<usize>,
+    host: Option<String>,
+    start: Option<String>,
+    wipe: bool,
+}
+
+impl SweepFlags {
+    fn check(self) -> Result<Option<Sweep>> {
+        let Some(list) = &self.shards else {
+            ensure!(
+                self == Self::default(),
+                "--threads, --connections, --host, --start and --wipe need --sweep"
+            );
+            return Ok(None);
+        };
+        let count = |text: &str| text.parse().ok().filter(|n| (1..=MAX_SHARDS).contains(n));
+        let shards: Option<Vec<usize>> = list.split(',').map(count).collect();
+        let mut shards = shards.with_context(|| {
+            format!("--sweep takes numbers from 1 to {MAX_SHARDS}, such as 1,2,4")
+        })?;
+        shards.sort_unstable();
+        shards.dedup();
+        ensure!(
+            self.threads != Some(0) && self.connections != Some(0),
+            "--threads and --connections must be at least 1"
+        );
+        ensure!(
+            self.host.is_some() || (self.start.is_none() && !self.wipe),
+            "--start and --wipe need --host"
+        );
+        ensure!(
+            self.start
+                .as_ref()
+                .is_none_or(|line| line.contains("{shards}")),
+            "the command of --start must hold {{shards}}"
+        );
+        let address = self.host.as_deref().map(resolve).transpose()?;
+        let cores = available_parallelism()?.get();
+        let spare_cores = if address.is_some() {
+            cores
+        } else {
+            cores.div_ceil(2)
+        };
+        Ok(Some(Sweep {
+            shards,
+            threads: self.threads.unwrap_or(spare_cores),
+            connections: self.connections,
+            host: address.map(|address| Host {
+                address,
+                start: self.start,
+                wipe: self.wipe,
+            }),
+        }))
+    }
+}
+
+fn resolve(host: &str) -> Result<Address> {
+    let sockets = host.to_socket_addrs();
+    let sockets =
+        sockets.with_context(|| format!("--host takes HOST:PORT, and cannot find {host}"))?;
+    // IPv4 first, which is all that zshard binds by default.
+    let socket = sockets.min_by_key(|socket| socket.is_ipv6());
+    let password = std::env::var("REDISCLI_AUTH").ok();
+    Ok(Address {
+        socket: socket.with_context(|| format!("{host} has no address"))?,
+        password: password.map(|password| &*password.leak()),
+    })
 }
 
 /// The factor between the table's sizes and this run's.
@@ -78,7 +192,9 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
         find_peers: true,
         smoke: false,
         out: workspace_root().join("target/loadtest"),
+        sweep: None,
     };
+    let mut sweep = SweepFlags::default();
     let (mut rounds, mut scale) = (None, None);
     let mut parser = lexopt::Parser::from_args(arguments);
     while let Some(argument) = parser.next()? {
@@ -101,6 +217,12 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
             Long("no-peers") => options.find_peers = false,
             Long("smoke") => options.smoke = true,
             Long("out") => options.out = parser.value()?.into(),
+            Long("sweep") => sweep.shards = Some(parser.value()?.string()?),
+            Long("threads") => sweep.threads = Some(parser.value()?.parse()?),
+            Long("connections") => sweep.connections = Some(parser.value()?.parse()?),
+            Long("host") => sweep.host = Some(parser.value()?.string()?),
+            Long("start") => sweep.start = Some(parser.value()?.string()?),
+            Long("wipe") => sweep.wipe = true,
             Value(name) => options.names.push(name.string()?),
             _ => return Err(argument.unexpected().into()),
         }
@@ -111,7 +233,14 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
     }
     options.rounds = rounds.unwrap_or(options.rounds);
     options.scale = scale.unwrap_or(options.scale);
-    if options.names.is_empty() {
+    options.sweep = sweep.check()?;
+    ensure!(
+        options.host().is_none() || (options.peers.is_empty() && options.zshard.is_none()),
+        "--peer and --zshard name local programs, and do not go with --host"
+    );
+    if options.names.is_empty() && options.sweep.is_some() {
+        options.names = SWEPT_ROWS.map(String::from).to_vec();
+    } else if options.names.is_empty() {
         let group = if options.smoke { "all" } else { "core" };
         options.names.push(group.into());
     }
@@ -120,7 +249,7 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
         options.scale.0 > 0.0 && options.scale.0 <= MAX_SCALE,
         "--scale must be above 0 and at most {MAX_SCALE}"
     );
-    Ok(Request::Run(options))
+    Ok(Request::Run(Box::new(options)))
 }
 
 #[cfg(test)]
@@ -145,8 +274,17 @@ mod tests {
             "--peer=x",
             "--peer=<=x",
             "--what",
+            "--sweep=",
+            "--sweep=1,0",
+            "--sweep=257",
+            "--sweep=1 --threads=0",
+            "--sweep=1 --wipe",
+            "--sweep=1 --host=127.0.0.1",
+            "--sweep=1 --host=127.0.0.1:1 --start=true",
+            "--sweep=1 --host=127.0.0.1:1 --peer=a=b",
+            "--host=127.0.0.1:1",
         ] {
-            assert!(parse([bad]).is_err(), "{bad}");
+            assert!(parse(bad.split(' ')).is_err(), "{bad}");
         }
     }
 }

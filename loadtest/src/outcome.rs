@@ -46,6 +46,10 @@ impl Outcome {
         }
     }
 
+    pub fn line(&self, metric: Metric) -> Option<&Line> {
+        self.lines.iter().find(|line| line.metric == metric)
+    }
+
     /// The lines that the row asks for, and any other that misses its target.
     pub fn headlines(&self) -> impl Iterator<Item = &Line> {
         self.lines

@@ -50,6 +50,18 @@ impl Program {
         })
     }
 
+    /// The zshard on another host, whose version is known only once it runs.
+    pub fn remote() -> Self {
+        Self {
+            name: SUBJECT.into(),
+            path: PathBuf::new(),
+            version: String::new(),
+            is_zshard: true,
+            is_other_build: false,
+            shards: None,
+        }
+    }
+
     /// This zshard on a number of shards, and named for it.
     pub fn on_shards(&self, shards: usize) -> Self {
         Self {
@@ -63,6 +75,10 @@ impl Program {
 impl Programs {
     pub fn find(options: &Options) -> Result<Self> {
         let mut peers = Vec::new();
+        if options.host().is_some() {
+            let subject = Program::remote();
+            return Ok(Self { subject, peers });
+        }
         if options.find_peers {
             for (name, binary) in [("Redis", "redis-server"), ("Valkey", "valkey-server")] {
                 match Program::inspect(name, Path::new(binary)) {

@@ -7,13 +7,13 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde_json::{Map, Value, json};
 
-use crate::chart;
 use crate::figures::{Goal, Spread, rounded};
 use crate::options::Options;
 use crate::outcome::{Line, Outcome};
-use crate::programs::Programs;
+use crate::programs::{Program, Programs};
 use crate::server::PEER_FLAGS;
 use crate::workload::Row;
+use crate::{chart, curve};
 
 const LEGEND: &str = "Figures are medians; ± is half the range of the rounds, and a figure without it was \
     measured once. The ratio is how many times better zshard is than the best peer, so above 1 \
@@ -25,6 +25,8 @@ pub struct Report {
     versions: Vec<(String, String)>,
     rounds: usize,
     scale: f64,
+    /// The numbers of shards, if this is a sweep.
+    sweep: Option<Vec<usize>>,
 }
 
 impl Report {
@@ -32,16 +34,28 @@ impl Report {
         let all = std::iter::once(&programs.subject).chain(&programs.peers);
         Self {
             outcomes: Vec::new(),
-            machine: machine(),
+            machine: machine(options),
             versions: all
                 .map(|program| (program.name.clone(), program.version.clone()))
                 .collect(),
             rounds: options.rounds,
             scale: options.scale.0,
+            sweep: options.sweep.as_ref().map(|sweep| sweep.shards.clone()),
+        }
+    }
+
+    /// Takes a sweep's results so far, of which `latest` gave the last.
+    pub fn update(&mut self, outcomes: Vec<Outcome>, latest: &Program) {
+        self.outcomes = outcomes;
+        if latest.shards.is_some() {
+            self.versions[0].1.clone_from(&latest.version);
         }
     }
 
     pub fn summary(&self) -> String {
+        if self.sweep.is_some() {
+            return curve::print(&self.outcomes);
+        }
         let lines: Vec<_> = self
             .outcomes
             .iter()
@@ -50,23 +64,30 @@ impl Report {
         figures_table(&lines)
     }
 
-    pub fn write(&self, directory: &Path) -> Result<()> {
+    fn charts(&self) -> Vec<(String, String)> {
         let (outcomes, conditions) = (self.outcomes.iter(), self.conditions());
-        let mut files = vec![
-            ("results.md".into(), self.markdown()),
-            ("results.json".into(), format!("{:#}\n", self.json())),
-            (
-                "chart.svg".into(),
-                chart::draw(outcomes.clone(), &conditions),
-            ),
-        ];
+        if let Some(shards) = &self.sweep {
+            let curve = curve::draw(&self.outcomes, shards, &conditions);
+            return vec![("chart.svg".into(), curve)];
+        }
+        let mut charts = vec![(
+            "chart.svg".into(),
+            chart::draw(outcomes.clone(), &conditions),
+        )];
         let groups: BTreeSet<_> = outcomes.clone().map(|outcome| outcome.row.group).collect();
-        files.extend(groups.into_iter().map(|group| {
+        charts.extend(groups.into_iter().map(|group| {
             let own = outcomes
                 .clone()
                 .filter(|outcome| outcome.row.group == group);
             (format!("{group}.svg"), chart::draw(own, &conditions))
         }));
+        charts
+    }
+
+    pub fn write(&self, directory: &Path) -> Result<()> {
+        let mut files = self.charts();
+        files.push(("results.md".into(), self.markdown()));
+        files.push(("results.json".into(), format!("{:#}\n", self.json())));
         files.into_iter().try_for_each(|(name, text)| {
             let path = directory.join(name);
             fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
@@ -158,9 +179,7 @@ pub fn details(outcomes: &[Outcome]) -> String {
 }
 
 pub fn workloads<'a>(rows: impl Iterator<Item = &'a Row>) -> String {
-    let header = ["row", "group", "driver", "data", "workload"]
-        .map(String::from)
-        .to_vec();
+    let header = ["row", "group", "driver", "data", "workload"];
     let body = rows.map(|row| {
         let cells = [
             row.name,
@@ -200,10 +219,7 @@ fn figures_table(lines: &[(&Row, &Line)]) -> String {
         cells.extend(has_builds.then(|| ratio_text(line.build_ratio)));
         cells
     });
-    table(
-        &header.into_iter().map(String::from).collect::<Vec<_>>(),
-        &body.collect::<Vec<_>>(),
-    )
+    table(&header, &body.collect::<Vec<_>>())
 }
 
 fn ratio_text(ratio: Option<f64>) -> String {
@@ -232,7 +248,8 @@ fn target_text(line: &Line) -> Option<String> {
     }
 }
 
-fn table(header: &[String], body: &[Vec<String>]) -> String {
+pub fn table(header: &[&str], body: &[Vec<String>]) -> String {
+    let header: Vec<_> = header.iter().copied().map(String::from).collect();
     let mut widths: Vec<_> = header.iter().map(|cell| cell.chars().count()).collect();
     for cells in body {
         for (width, cell) in widths.iter_mut().zip(cells) {
@@ -248,21 +265,30 @@ fn table(header: &[String], body: &[Vec<String>]) -> String {
         format!("| {} |\n", padded.join(" | "))
     };
     let rule: Vec<_> = widths.iter().map(|width| "-".repeat(*width)).collect();
-    [header, &rule]
+    [&header[..], &rule]
         .into_iter()
         .chain(body.iter().map(Vec::as_slice))
         .map(line)
         .collect()
 }
 
-fn machine() -> String {
+fn machine(options: &Options) -> String {
     let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let model = cpuinfo
         .lines()
         .find_map(|line| Some(line.strip_prefix("model name")?.split_once(':')?.1.trim()));
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let users = match options.host() {
+        Some(host) => format!("for the client, and the server at {}", host.address.socket),
+        None => "shared by client and server".into(),
+    };
+    let threads = options
+        .sweep
+        .as_ref()
+        .map(|sweep| format!(". Client threads: {}", sweep.threads));
     format!(
-        "{}, {cores} cores shared by client and server",
-        model.unwrap_or(std::env::consts::ARCH)
+        "{}, {cores} cores {users}{}",
+        model.unwrap_or(std::env::consts::ARCH),
+        threads.unwrap_or_default()
     )
 }

@@ -30,7 +30,8 @@ pub fn run(
         for row in stage {
             number += 1;
             let label = format!("[{number}/{}] {}", rows.len(), row.name);
-            finished(run_row(row, &label, &mut servers, options)?)?;
+            let results = run_row(row, &label, &mut servers, options)?;
+            finished(Outcome::new(row, &results, !options.smoke))?;
         }
     }
     Ok(())
@@ -68,32 +69,43 @@ fn load_all(servers: &mut [Server], first: &Row, scale: Scale) -> Result<()> {
     })
 }
 
-fn load(server: &mut Server, first: &Row, scale: Scale) -> Result<()> {
+pub fn load(server: &mut Server, first: &Row, scale: Scale) -> Result<()> {
     if let Lineup::Twin { both, subject } = first.setup.lineup {
-        traffic::fill(server.port, both.scaled(scale))?;
+        traffic::fill(server.address, both.scaled(scale))?;
         if server.program.name == SUBJECT {
-            traffic::fill(server.port, subject.scaled(scale))?;
+            traffic::fill(server.address, subject.scaled(scale))?;
         }
     }
-    server.empty_bytes = server.process.resident_bytes()?;
+    server.empty_bytes = server.resident_bytes()?;
     if !matches!(first.probe, Probe::Growth) {
         for fill in first.setup.data {
-            traffic::fill(server.port, fill.scaled(scale))?;
+            traffic::fill(server.address, fill.scaled(scale))?;
         }
     }
     server.settle()
 }
 
-fn run_row(
+pub fn run_row(
     row: &'static Row,
     label: &str,
     servers: &mut [Server],
     options: &Options,
-) -> Result<Outcome> {
+) -> Result<Vec<Rounds>> {
     let rounds = if row.probe.repeats() {
         options.rounds
     } else {
         1
+    };
+    let peak = match row.probe {
+        Probe::Paced(load, _) => {
+            progress(&format!("{label}: finding the peak rate"));
+            Some(probes::peak_rate(
+                servers,
+                load.scaled(options.scale),
+                rounds,
+            )?)
+        }
+        _ => None,
     };
     let mut results: Vec<_> = servers
         .iter()
@@ -113,17 +125,17 @@ fn run_row(
                 round + 1,
                 server.program.name
             ));
-            let sample = probes::measure(row, server, options.scale, round as u64)
+            let sample = probes::measure(row, server, options.scale, round as u64, peak)
                 .with_context(|| format!("{} failed {}", row.name, server.describe()))?;
             results[index].samples.push(sample);
         }
     }
     progress("");
-    Ok(Outcome::new(row, &results, !options.smoke))
+    Ok(results)
 }
 
 /// One line that is overwritten on a terminal, and plain lines in a log.
-fn progress(text: &str) {
+pub fn progress(text: &str) {
     if stderr().is_terminal() {
         eprint!("\r\x1b[K{text}");
     } else if !text.is_empty() {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use tempfile::TempDir;
 
-use crate::client::Client;
+use crate::client::{Address, Client};
 use crate::process::{Process, wait_until};
 use crate::programs::Program;
 use crate::workload::{Setup, Shards};
@@ -26,13 +26,20 @@ const MAX_SETTLING: Duration = Duration::from_secs(10);
 
 pub struct Server {
     pub program: Program,
-    pub port: u16,
-    pub process: Process,
+    pub address: Address,
     /// Resident bytes before the setup's data went in.
     pub empty_bytes: u64,
+    /// None for a server on another host, of which only INFO tells.
+    local: Option<Local>,
+}
+
+struct Local {
+    process: Process,
     command: Command,
     directory: TempDir,
 }
+
+const NOT_LOCAL: &str = "the server is on another host";
 
 impl Server {
     pub fn start(program: &Program, setup: &Setup, parent: &Path) -> Result<Self> {
@@ -65,21 +72,56 @@ impl Server {
             command.args(PEER_FLAGS.split_whitespace());
         }
 
-        let mut server = Self {
-            program: program.clone(),
-            port,
-            process: Process::spawn(&mut command, &File::create(directory.path().join(LOG))?)?,
-            empty_bytes: 0,
+        let log = File::create(directory.path().join(LOG))?;
+        let mut server = Self::at(Address::loopback(port), program.clone());
+        server.local = Some(Local {
+            process: Process::spawn(&mut command, &log)?,
             command,
             directory,
-        };
+        });
         server.await_ready().with_context(|| server.describe())?;
         Ok(server)
     }
 
+    /// A server that someone else runs.
+    pub fn at(address: Address, program: Program) -> Self {
+        Self {
+            program,
+            address,
+            empty_bytes: 0,
+            local: None,
+        }
+    }
+
+    fn local(&self) -> Result<&Local> {
+        self.local.as_ref().context(NOT_LOCAL)
+    }
+
+    pub fn process(&self) -> Result<&Process> {
+        Ok(&self.local()?.process)
+    }
+
+    pub fn cpu(&self) -> Result<Duration> {
+        if let Some(local) = &self.local {
+            return local.process.cpu();
+        }
+        let (info, mut seconds) = (self.call("INFO cpu")?, 0.0);
+        for name in ["used_cpu_user", "used_cpu_sys"] {
+            seconds += info_field(&info, name)?.parse::<f64>()?;
+        }
+        Ok(Duration::try_from_secs_f64(seconds)?)
+    }
+
+    pub fn resident_bytes(&self) -> Result<u64> {
+        match &self.local {
+            Some(local) => local.process.resident_bytes(),
+            None => self.count("used_memory_rss"),
+        }
+    }
+
     /// Another server of the same program, empty.
     pub fn start_another(&self, setup: &Setup) -> Result<Self> {
-        let parent = self.directory.path().parent();
+        let parent = self.local()?.directory.path().parent();
         Self::start(
             &self.program,
             setup,
@@ -89,17 +131,19 @@ impl Server {
 
     /// Kills the server, and returns how long the next one took from its start to serve data.
     pub fn restart(&mut self) -> Result<Duration> {
-        self.process.kill();
-        let log = File::create(self.directory.path().join(LOG))?;
+        let local = self.local.as_mut().context(NOT_LOCAL)?;
+        local.process.kill();
+        let log = File::create(local.directory.path().join(LOG))?;
         let started = Instant::now();
-        self.process = Process::spawn(&mut self.command, &log)?;
+        local.process = Process::spawn(&mut local.command, &log)?;
         self.await_ready()?;
         Ok(started.elapsed())
     }
 
     fn await_ready(&mut self) -> Result<()> {
         wait_until("the server to start", || {
-            if let Some(status) = self.process.exit_status()? {
+            let local = self.local.as_mut().context(NOT_LOCAL)?;
+            if let Some(status) = local.process.exit_status()? {
                 bail!("the server ended with {status}");
             }
             // Refused while it starts, and answered with LOADING while it loads.
@@ -109,18 +153,22 @@ impl Server {
 
     /// Its name and last output, for error messages.
     pub fn describe(&self) -> String {
-        let log = fs::read_to_string(self.directory.path().join(LOG)).unwrap_or_default();
+        let Some(local) = &self.local else {
+            return format!("on {} at {}", self.program.name, self.address.socket);
+        };
+        let log = fs::read_to_string(local.directory.path().join(LOG)).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
         let tail = lines[lines.len().saturating_sub(8)..].join("\n  ");
         format!("on {}, whose output ends:\n  {tail}", self.program.name)
     }
 
     pub fn call(&self, command: &str) -> Result<String> {
-        Client::connect(self.port)?.call(command)
+        Client::connect(self.address)?.call(command)
     }
 
     pub fn has_dump(&self) -> bool {
-        self.directory.path().join("dump.rdb").exists()
+        self.local()
+            .is_ok_and(|local| local.directory.path().join("dump.rdb").exists())
     }
 
     pub fn is_saving(&self) -> Result<bool> {
@@ -133,12 +181,13 @@ impl Server {
         Ok(signs.iter().any(|sign| info.contains(sign)))
     }
 
+    pub fn field(&self, name: &str) -> Result<String> {
+        info_field(&self.call("INFO")?, name).map(String::from)
+    }
+
     /// A number in INFO.
     pub fn count(&self, field: &str) -> Result<u64> {
-        let info = self.call("INFO")?;
-        info.lines()
-            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.parse().ok())
-            .with_context(|| format!("INFO lacks {field}"))
+        Ok(self.field(field)?.parse()?)
     }
 
     /// Waits until a number in INFO has reached `least`.
@@ -161,9 +210,9 @@ impl Server {
         wait_until("a background save to end", || Ok(!self.is_saving()?))?;
         let started = Instant::now();
         while started.elapsed() < MAX_SETTLING {
-            let before = self.process.cpu()?;
+            let before = self.cpu()?;
             sleep(QUIET_WINDOW);
-            if self.process.cpu()?.saturating_sub(before) < QUIET_WINDOW / 4 {
+            if self.cpu()?.saturating_sub(before) < QUIET_WINDOW / 4 {
                 return Ok(());
             }
         }
@@ -175,7 +224,13 @@ impl Server {
     }
 }
 
-fn free_ports() -> Result<[u16; 2]> {
+pub fn info_field<'a>(info: &'a str, name: &str) -> Result<&'a str> {
+    info.lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+        .with_context(|| format!("INFO lacks {name}"))
+}
+
+pub fn free_ports() -> Result<[u16; 2]> {
     let listen = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
     let (first, second) = (listen()?, listen()?);
     Ok([first.local_addr()?.port(), second.local_addr()?.port()])

@@ -35,6 +35,8 @@ pub struct Values {
     range: u64,
     pub subject: u64,
     pub sequence: u64,
+    /// What a script adds to `sequence`, so that several threads can share its numbers.
+    pub stride: u64,
 }
 
 impl Values {
@@ -44,6 +46,7 @@ impl Values {
             range: range.max(1),
             subject: 0,
             sequence: 0,
+            stride: 1,
         }
     }
 
@@ -277,7 +280,7 @@ impl Script {
                 out.extend_from_slice(header.as_bytes());
                 arguments.write(values, out);
             }
-            values.sequence += 1;
+            values.sequence += values.stride;
         }
         times * self.0.len()
     }

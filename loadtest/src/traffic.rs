@@ -2,12 +2,13 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use nix::time::ClockId;
 
-use crate::client::Client;
+use crate::client::{Address, Client};
 use crate::figures::{self, Metric, Sample};
 use crate::template::{Arguments, Script, Values, array_header};
 use crate::workload::{Fill, Mix, Traffic};
@@ -16,7 +17,7 @@ use crate::workload::{Fill, Mix, Traffic};
 const BATCH_BYTES: usize = 16 * 1024;
 
 /// Sends a fill, and checks from the replies that every member was added or removed.
-pub fn fill(port: u16, fill: Fill) -> Result<()> {
+pub fn fill(address: Address, fill: Fill) -> Result<()> {
     let (command, item) = (
         Arguments::parse(fill.command)?,
         Arguments::parse(fill.item)?,
@@ -24,7 +25,7 @@ pub fn fill(port: u16, fill: Fill) -> Result<()> {
     let mut seed = DefaultHasher::new();
     (fill.command, fill.item).hash(&mut seed);
     let mut values = Values::new(seed.finish(), fill.items());
-    let mut client = Client::connect(port)?;
+    let mut client = Client::connect(address)?;
     let (mut batch, mut batched, mut in_flight, mut changed) = (Vec::new(), 0, 0, 0);
 
     for key in 0..fill.keys {
@@ -73,25 +74,84 @@ fn draw_new(values: &mut Values, pool: u64, drawn: &mut HashSet<u64>) -> u64 {
     }
 }
 
-/// Keeps one pipeline in flight on each connection, and visits them in turn, which holds
-/// the scripts in proportion. Returns the number of requests, with their rate and latency
-/// and what they cost this client.
-pub fn drive(port: u16, traffic: Traffic, round: u64) -> Result<(u64, Sample)> {
-    let scripts: Vec<_> = traffic
+pub fn parse_scripts(traffic: Traffic) -> Result<Vec<Script>> {
+    traffic
         .scripts
         .iter()
         .map(|text| Script::parse(text))
-        .collect::<Result<_>>()?;
-    let mut values = Values::new(round, traffic.range);
+        .collect()
+}
+
+/// Returns the number of requests, with their rate and latency and what they cost the
+/// busiest of this client's threads.
+pub fn drive(address: Address, traffic: Traffic, round: u64) -> Result<(u64, Sample)> {
+    let scripts = parse_scripts(traffic)?;
+    let threads = traffic.threads as u64;
+    let mut hands: Vec<_> = (0..threads).map(|_| VecDeque::new()).collect();
+    for (index, script) in scripts.iter().cycle().take(traffic.connections).enumerate() {
+        let hand = &mut hands[index * traffic.threads / traffic.connections];
+        hand.push_back((Client::connect(address)?, script));
+    }
+    let share = Traffic {
+        requests: traffic.requests.div_ceil(threads),
+        ..traffic
+    };
     // Above whatever the fill and earlier rounds have used.
     let shortest = scripts.iter().map(Script::commands).min().unwrap_or(1);
-    let runs = (traffic.requests + traffic.pipeline as u64) / shortest as u64;
-    values.sequence = traffic.range * 10 + round * runs;
-    let mut ready = VecDeque::new();
-    for script in scripts.iter().cycle().take(traffic.connections) {
-        ready.push_back((Client::connect(port)?, script));
-    }
+    let runs = threads * ((share.requests + traffic.pipeline as u64) / shortest as u64);
+    let first = traffic.range * 10 + round * runs;
 
+    let started = Instant::now();
+    let tallies: Vec<Tally> = thread::scope(|scope| {
+        let spawn = |(index, hand)| {
+            let mut values = Values::new(round * threads + index, traffic.range);
+            (values.sequence, values.stride) = (first + index, threads);
+            let scripts = &scripts;
+            scope.spawn(move || exchange(hand, scripts, share, values))
+        };
+        let running: Vec<_> = (0..).zip(hands).map(spawn).collect();
+        running
+            .into_iter()
+            .map(|thread| thread.join().map_err(|_| anyhow!("a client panicked"))?)
+            .collect::<Result<_>>()
+    })?;
+
+    let ended = tallies.iter().map(|tally| tally.ended).max();
+    let took = ended.unwrap_or(started) - started;
+    let busy = tallies
+        .iter()
+        .map(|tally| tally.cpu)
+        .max()
+        .unwrap_or_default();
+    let sent: u64 = tallies.iter().map(|tally| tally.sent).sum();
+    let received: u64 = tallies.iter().map(|tally| tally.received_bytes).sum();
+    let mut sample = Sample::from([
+        (Metric::Rate, sent as f64 / took.as_secs_f64()),
+        (Metric::ReplyBytes, received as f64 / sent as f64),
+        (Metric::ClientCpu, 100.0 * busy.div_duration_f64(took)),
+    ]);
+    let latencies = tallies.into_iter().flat_map(|tally| tally.latencies);
+    sample.extend(figures::percentiles(latencies.collect()));
+    Ok((sent, sample))
+}
+
+/// What one thread did.
+struct Tally {
+    sent: u64,
+    received_bytes: u64,
+    latencies: Vec<Duration>,
+    cpu: Duration,
+    ended: Instant,
+}
+
+/// Keeps one pipeline in flight on each connection, and visits them in turn, which holds
+/// the scripts in proportion.
+fn exchange<'a>(
+    mut ready: VecDeque<(Client, &'a Script)>,
+    scripts: &'a [Script],
+    traffic: Traffic,
+    mut values: Values,
+) -> Result<Tally> {
     let (mut waiting, mut latencies, mut batch) = (VecDeque::new(), Vec::new(), Vec::new());
     let (started, mut sent) = (Instant::now(), 0);
     let cpu_before = thread_cpu()?;
@@ -120,20 +180,18 @@ pub fn drive(port: u16, traffic: Traffic, round: u64) -> Result<(u64, Sample)> {
         ready.push_back((client, script));
     }
 
-    let (took, busy) = (started.elapsed(), thread_cpu()? - cpu_before);
-    let received: u64 = ready
-        .iter()
-        .map(|(client, _)| client.received_bytes())
-        .sum();
-    let mut sample = Sample::from([
-        (Metric::Rate, sent as f64 / took.as_secs_f64()),
-        (Metric::ReplyBytes, received as f64 / sent as f64),
-        (Metric::ClientCpu, 100.0 * busy.div_duration_f64(took)),
-    ]);
-    sample.extend(figures::percentiles(latencies));
-    Ok((sent, sample))
+    Ok(Tally {
+        sent,
+        received_bytes: ready
+            .iter()
+            .map(|(client, _)| client.received_bytes())
+            .sum(),
+        latencies,
+        cpu: thread_cpu()? - cpu_before,
+        ended: Instant::now(),
+    })
 }
 
-fn thread_cpu() -> Result<Duration> {
+pub fn thread_cpu() -> Result<Duration> {
     Ok(ClockId::CLOCK_THREAD_CPUTIME_ID.now()?.into())
 }

@@ -135,6 +135,9 @@ impl<'a> Fill<'a> {
 
     /// Sizes follow a power law, which leaves most keys at the least.
     pub fn members_of(self, key: u64) -> u64 {
+        if self.largest == 0 {
+            return self.members;
+        }
         let tail = self.largest as f64 / ((key + 1) as f64).powf(2.0 / 3.0);
         self.members.max(tail as u64)
     }
@@ -176,6 +179,8 @@ pub struct Traffic {
     /// Ends a round before its requests are used up. For traffic that does not grow the data.
     pub limit: Option<Duration>,
     pub connections: usize,
+    /// The built-in client's, which share the connections.
+    pub threads: usize,
     pub pipeline: usize,
     /// Whether each round starts from an empty server.
     pub flush: bool,
@@ -217,6 +222,23 @@ impl Traffic {
     }
 }
 
+/// A stretch of time in which requests fall due at one mean rate.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Phase {
+    /// Of the best peer's peak rate.
+    pub share: f64,
+    pub length: Duration,
+}
+
+impl Phase {
+    pub const fn new(share: f64, length_ms: u64) -> Self {
+        Self {
+            share,
+            length: Duration::from_millis(length_ms),
+        }
+    }
+}
+
 /// What goes on beside the traffic that is measured.
 #[derive(Clone, Copy)]
 pub enum Disturbance {
@@ -245,6 +267,8 @@ pub enum Probe {
         queue: &'static str,
         count: u64,
     },
+    /// The traffic at rates that do not wait for the server.
+    Paced(Traffic, &'static [Phase]),
     /// One client sends pipelines of PUBLISH to a channel.
     Publish {
         subscribers: u64,
@@ -304,6 +328,7 @@ impl Probe {
                 | Self::Client(_)
                 | Self::Scripted(..)
                 | Self::Jobs { .. }
+                | Self::Paced(..)
                 | Self::Publish { .. }
                 | Self::Disturbed(..)
                 | Self::Replicated(_)
@@ -327,6 +352,16 @@ impl Probe {
             Self::Jobs { queue, count } => format!(
                 "{count} jobs added and completed on four queues `{queue}`, each with two workers; a request is one job"
             ),
+            Self::Paced(traffic, phases) => {
+                let phases = phases
+                    .iter()
+                    .map(|phase| format!("{:.0}% for {:?}", 100.0 * phase.share, phase.length));
+                format!(
+                    "{} finds the best peer's peak, of which all are offered {}",
+                    traffic.describe(),
+                    phases.collect::<Vec<_>>().join(", ")
+                )
+            }
             Self::Publish {
                 subscribers,
                 pipeline,

@@ -20,12 +20,12 @@ pub const QUIET_WAIT: Duration = Duration::from_secs(5);
 
 pub fn resident_after(server: &Server, wait: Duration) -> Result<u64> {
     sleep(wait);
-    server.process.resident_bytes()
+    server.resident_bytes()
 }
 
 /// The peak so far, and how many times `at_rest` that is.
 pub fn peak(server: &Server, at_rest: u64) -> Result<Sample> {
-    let peak = server.process.peak_bytes()?;
+    let peak = server.process()?.peak_bytes()?;
     Ok(Sample::from([
         (Metric::PeakMemory, mib(peak)),
         (Metric::PeakOverData, peak as f64 / at_rest as f64),
@@ -34,8 +34,8 @@ pub fn peak(server: &Server, at_rest: u64) -> Result<Sample> {
 
 /// Adds the peak during `work`, against what was resident before it.
 pub fn with_peak(server: &Server, work: impl FnOnce() -> Result<Sample>) -> Result<Sample> {
-    server.process.forget_peak()?;
-    let before = server.process.resident_bytes()?;
+    server.process()?.forget_peak()?;
+    let before = server.resident_bytes()?;
     let mut sample = work()?;
     sample.extend(peak(server, before)?);
     Ok(sample)
@@ -43,9 +43,9 @@ pub fn with_peak(server: &Server, work: impl FnOnce() -> Result<Sample>) -> Resu
 
 pub fn churn(server: &Server, remove: Fill, refill: Fill, scale: Scale) -> Result<Sample> {
     with_cpu(server, || {
-        traffic::fill(server.port, remove)?;
+        traffic::fill(server.address, remove)?;
         let thinned = mib(resident_after(server, scale.wait(PURGE_WAIT))?);
-        traffic::fill(server.port, refill)?;
+        traffic::fill(server.address, refill)?;
         Ok((
             remove.items() + refill.items(),
             Sample::from([(Metric::ResidentThinned, thinned)]),
@@ -61,7 +61,7 @@ pub fn reclaim(
     scale: Scale,
 ) -> Result<Sample> {
     let quiet_after = |server: &Server, fill: Fill| {
-        traffic::fill(server.port, fill.scaled(scale))?;
+        traffic::fill(server.address, fill.scaled(scale))?;
         server.settle()?;
         resident_after(server, scale.wait(QUIET_WAIT))
     };

@@ -10,7 +10,7 @@ mod stalls;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::bystander::Bystander;
 use crate::figures::{Metric, Sample};
@@ -19,7 +19,16 @@ use crate::server::Server;
 use crate::workload::{Probe, Row};
 use crate::{benchmark, traffic};
 
-pub fn measure(row: &Row, server: &mut Server, scale: Scale, round: u64) -> Result<Sample> {
+pub use speed::peak_rate;
+
+/// `peak` is the `peak_rate` of a paced row.
+pub fn measure(
+    row: &Row,
+    server: &mut Server,
+    scale: Scale,
+    round: u64,
+    peak: Option<f64>,
+) -> Result<Sample> {
     let data: Vec<_> = row
         .setup
         .data
@@ -27,23 +36,27 @@ pub fn measure(row: &Row, server: &mut Server, scale: Scale, round: u64) -> Resu
         .map(|fill| fill.scaled(scale))
         .collect();
     let members: u64 = data.iter().map(|fill| fill.items()).sum();
-    let port = server.port;
+    let address = server.address;
     server.settle()?;
 
     let mut sample = match row.probe {
-        Probe::Benchmark(load) => {
-            speed::throughput(server, load, || benchmark::drive(port, load.scaled(scale)))?
-        }
+        Probe::Benchmark(load) => speed::throughput(server, load, || {
+            benchmark::drive(address, load.scaled(scale))
+        })?,
         Probe::Client(load) => speed::throughput(server, load, || {
-            traffic::drive(port, load.scaled(scale), round)
+            traffic::drive(address, load.scaled(scale), round)
         })?,
         Probe::Scripted(source, load) => {
-            scripts::load(port, source)?;
+            scripts::load(address, source)?;
             speed::throughput(server, load, || {
-                traffic::drive(port, load.scaled(scale), round)
+                traffic::drive(address, load.scaled(scale), round)
             })?
         }
         Probe::Jobs { queue, count } => scripts::jobs(server, queue, scale.count(count))?,
+        Probe::Paced(load, phases) => {
+            let peak = peak.context("no peak rate was measured")?;
+            speed::paced(server, load, phases, peak, scale, round)?
+        }
         Probe::Publish {
             subscribers,
             pipeline,
@@ -52,7 +65,7 @@ pub fn measure(row: &Row, server: &mut Server, scale: Scale, round: u64) -> Resu
             speed::disturbed(server, load, disturbance, scale, round)?
         }
         Probe::Idle => speed::idle(server, scale)?,
-        Probe::Lateness => speed::lateness(port, scale.count(500).max(10))?,
+        Probe::Lateness => speed::lateness(address, scale.count(500).max(10))?,
 
         Probe::Memory => {
             memory::resident_after(server, scale.wait(memory::PURGE_WAIT))?;
@@ -73,10 +86,15 @@ pub fn measure(row: &Row, server: &mut Server, scale: Scale, round: u64) -> Resu
         }
         Probe::Trim(count) => memory::trim(server, scale.count(count))?,
 
-        Probe::Beside { bystander, heavy } => stalls::beside(port, bystander.scaled(scale), heavy)?,
+        Probe::Beside { bystander, heavy } => {
+            stalls::beside(address, bystander.scaled(scale), heavy)?
+        }
         Probe::Growth => speed::with_cpu(server, || {
-            let load = || data.iter().try_for_each(|fill| traffic::fill(port, *fill));
-            Ok((members, Bystander::WRITER.watch(port, load)?))
+            let load = || {
+                data.iter()
+                    .try_for_each(|fill| traffic::fill(address, *fill))
+            };
+            Ok((members, Bystander::WRITER.watch(address, load)?))
         })?,
         Probe::ExpiryWave => stalls::key_wave(server, members)?,
         Probe::MemberWave(count) => stalls::member_wave(server, scale.count(count))?,
@@ -94,13 +112,13 @@ pub fn measure(row: &Row, server: &mut Server, scale: Scale, round: u64) -> Resu
             persistence::restart(server, members, scale)?
         }
         Probe::Replay(load) => {
-            traffic::drive(port, load.scaled(scale), round)?;
+            traffic::drive(address, load.scaled(scale), round)?;
             server.settle()?;
             persistence::restart(server, members, scale)?
         }
     };
 
-    let resident = server.process.resident_bytes()?;
+    let resident = server.resident_bytes()?;
     sample.entry(Metric::Resident).or_insert(mib(resident));
     if row.goal(Metric::BytesPerMember).is_some() {
         let grown = resident.saturating_sub(server.empty_bytes);

@@ -20,12 +20,12 @@ pub fn save(server: &Server, members: u64) -> Result<Sample> {
         pipeline: 32,
     };
     let (started, mut peak) = (Instant::now(), 0);
-    let mut sample = writer.watch(server.port, || {
+    let mut sample = writer.watch(server.address, || {
         server.call("BGSAVE")?;
         wait_until("the save to end", || {
             // Reading a fork's memory walks its page tables, so do it seldom.
             sleep(started.elapsed().min(Duration::from_millis(100)));
-            peak = peak.max(server.process.resident_bytes_with_forks()?);
+            peak = peak.max(server.process()?.resident_bytes_with_forks()?);
             Ok(!server.is_saving()?)
         })
     })?;
@@ -36,7 +36,7 @@ pub fn save(server: &Server, members: u64) -> Result<Sample> {
 }
 
 pub fn restart(server: &mut Server, members: u64, scale: Scale) -> Result<Sample> {
-    let before = server.process.resident_bytes()?;
+    let before = server.resident_bytes()?;
     let took = server.restart()?;
     let found: u64 = server.call("ZCARD big")?.parse()?;
     ensure!(found == members, "{found} of {members} members came back");

@@ -18,11 +18,11 @@ pub fn publish(server: &Server, subscribers: u64, pipeline: usize) -> Result<Sam
     allow_open_files(subscribers + SPARE_FILES)?;
     let mut audience = Vec::new();
     for _ in 0..subscribers {
-        let mut client = Client::connect(server.port)?;
+        let mut client = Client::connect(server.address)?;
         client.call("SUBSCRIBE news")?;
         audience.push(client);
     }
-    let mut publisher = Client::connect(server.port)?;
+    let mut publisher = Client::connect(server.address)?;
     let script = vec!["PUBLISH news {uuid}"; pipeline].join(";");
     let expected = subscribers * pipeline as u64;
     server.settle()?;

@@ -21,7 +21,10 @@ fn attach(primary: &Server, setup: &Setup) -> Result<(Server, f64)> {
         replica.call("CONFIG SET repl-diskless-load swapdb")?;
     }
     let started = Instant::now();
-    replica.call(&format!("REPLICAOF 127.0.0.1 {}", primary.port))?;
+    replica.call(&format!(
+        "REPLICAOF 127.0.0.1 {}",
+        primary.address.socket.port()
+    ))?;
     wait_until("the sync to end", || {
         Ok(replica
             .call("INFO replication")?
@@ -53,14 +56,14 @@ pub fn full_sync(primary: &Server, setup: &Setup) -> Result<Sample> {
 }
 
 pub fn replicated(primary: &Server, setup: &Setup, load: Traffic, round: u64) -> Result<Sample> {
-    let alone = with_cpu(primary, || traffic::drive(primary.port, load, 2 * round))?;
+    let alone = with_cpu(primary, || traffic::drive(primary.address, load, 2 * round))?;
     let (replica, _) = attach(primary, setup)?;
     primary.call("WAIT 1 0")?;
     replica.settle()?;
     primary.settle()?;
     let syncs = primary.count("sync_full")?;
     let mut sample = with_cpu(primary, || {
-        let (requests, mut sample) = traffic::drive(primary.port, load, 2 * round + 1)?;
+        let (requests, mut sample) = traffic::drive(primary.address, load, 2 * round + 1)?;
         let ended = Instant::now();
         // Redis waits only for a connection's own writes.
         primary.call("INCR last; WAIT 1 0")?;

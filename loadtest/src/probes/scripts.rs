@@ -7,18 +7,14 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 
 use super::speed::with_cpu;
-use crate::client::Client;
+use crate::client::{Address, Client};
 use crate::figures::{Metric, Sample};
 use crate::server::Server;
 
 const QUEUES: u64 = 4;
 
-pub fn load(port: u16, source: &str) -> Result<()> {
-    let mut client = Client::connect(port)?;
-    let len = source.len();
-    client
-        .send(format!("*3\r\n$6\r\nSCRIPT\r\n$4\r\nLOAD\r\n${len}\r\n{source}\r\n").as_bytes())?;
-    client.receive(1).map(drop)
+pub fn load(address: Address, source: &str) -> Result<()> {
+    Client::connect(address)?.call_verbatim(&["SCRIPT", "LOAD", source])
 }
 
 /// Has BullMQ itself add and complete jobs. A request is one job.
@@ -35,8 +31,11 @@ pub fn jobs(server: &Server, queue: &str, count: u64) -> Result<Sample> {
     server.settle()?;
     let mut sample = with_cpu(server, || {
         let (mut node, started) = (Command::new("node"), Instant::now());
-        node.arg(&driver)
-            .args([&server.port.to_string(), &count.to_string(), queue]);
+        node.arg(&driver).args([
+            &server.address.socket.port().to_string(),
+            &count.to_string(),
+            queue,
+        ]);
         let output = node.output().context("cannot run node")?;
         ensure!(
             output.status.success(),

@@ -7,16 +7,16 @@ use anyhow::{Result, ensure};
 
 use super::{memory, mib, unix_time};
 use crate::bystander::Bystander;
-use crate::client::{Client, PATIENCE};
+use crate::client::{Address, Client, PATIENCE};
 use crate::figures::{Metric, Sample};
 use crate::options::Scale;
 use crate::server::Server;
 use crate::traffic;
 use crate::workload::Fill;
 
-pub fn beside(port: u16, bystander: Bystander, heavy: &str) -> Result<Sample> {
-    let mut client = Client::connect(port)?;
-    bystander.watch(port, || {
+pub fn beside(address: Address, bystander: Bystander, heavy: &str) -> Result<Sample> {
+    let mut client = Client::connect(address)?;
+    bystander.watch(address, || {
         (0..3).try_for_each(|_| client.call(heavy).map(drop))
     })
 }
@@ -25,7 +25,7 @@ pub fn beside(port: u16, bystander: Bystander, heavy: &str) -> Result<Sample> {
 fn watched(server: &Server, work: impl FnOnce() -> Result<()>) -> Result<Sample> {
     memory::with_peak(server, || {
         let mut took = Duration::ZERO;
-        let mut sample = Bystander::WRITER.watch(server.port, || {
+        let mut sample = Bystander::WRITER.watch(server.address, || {
             let started = Instant::now();
             work()?;
             took = started.elapsed();
@@ -37,7 +37,7 @@ fn watched(server: &Server, work: impl FnOnce() -> Result<()>) -> Result<Sample>
 }
 
 pub fn delete(server: &Server, deletion: Fill, scale: Scale) -> Result<Sample> {
-    let mut sample = watched(server, || traffic::fill(server.port, deletion))?;
+    let mut sample = watched(server, || traffic::fill(server.address, deletion))?;
     let left = memory::resident_after(server, scale.wait(memory::QUIET_WAIT))?;
     sample.insert(
         Metric::ResidentLeft,
@@ -47,7 +47,7 @@ pub fn delete(server: &Server, deletion: Fill, scale: Scale) -> Result<Sample> {
 }
 
 pub fn blocked_pop(server: &Server, members: u64) -> Result<Sample> {
-    let mut waiter = Client::connect(server.port)?;
+    let mut waiter = Client::connect(server.address)?;
     let timeout = PATIENCE.as_secs();
     let replies = waiter.begin(&format!("BZMPOP {timeout} 1 queue MIN COUNT {members}"))?;
     server.await_count("blocked_clients", 1)?;
@@ -74,7 +74,7 @@ pub fn member_wave(server: &Server, members: u64) -> Result<Sample> {
         format!("ZPEXPIREAT big {ms} MEMBERS 1 m:{{k}}")
     })?;
     let mut sample = Sample::new();
-    let reads = Bystander::reader("ZREVRANK big m:{r}", members).watch(server.port, || {
+    let reads = Bystander::reader("ZREVRANK big m:{r}", members).watch(server.address, || {
         sample = watched(server, || {
             server.await_count("expired_subkeys", expired + members)
         })?;
@@ -95,7 +95,7 @@ fn await_shared_deadline(
     const LEAD: Duration = Duration::from_millis(20);
     let expire_at = |deadline: Duration| {
         traffic::fill(
-            server.port,
+            server.address,
             Fill::each(&command(deadline.as_millis()), count),
         )?;
         server.settle()

@@ -8,10 +8,16 @@ pub static ROWS: &[Row] = &[
     row("small", "read-c50-2-shards", on(2, KEYS), Benchmark(unpiped(READ)), LEVEL),
     row("small", "write-c1-2-shards", on(2, KEYS), Benchmark(alone(WRITE)), LEVEL),
     row("small", "write-c50-2-shards", on(2, KEYS), Benchmark(unpiped(WRITE)), LEVEL),
+    row("latency", "p99-tenth-2-shards", on(2, KEYS), Paced(READ_OR_WRITE, A_TENTH), NO_LATER),
+    row("latency", "p99-busy-2-shards", on(2, KEYS), Paced(READ_OR_WRITE, TWO_THIRDS), NO_LATER),
+    row("latency", "p99-burst-2-shards", on(2, KEYS), Paced(READ_OR_WRITE, BURSTS), NO_LATER),
     row("small", "read-c1-8-shards", on(8, KEYS), Benchmark(alone(READ)), LEVEL),
     row("small", "read-c50-8-shards", on(8, KEYS), Benchmark(unpiped(READ)), LEVEL),
     row("small", "write-c1-8-shards", on(8, KEYS), Benchmark(alone(WRITE)), LEVEL),
     row("small", "write-c50-8-shards", on(8, KEYS), Benchmark(unpiped(WRITE)), LEVEL),
+    row("latency", "p99-tenth-8-shards", on(8, KEYS), Paced(READ_OR_WRITE, A_TENTH), NO_LATER),
+    row("latency", "p99-busy-8-shards", on(8, KEYS), Paced(READ_OR_WRITE, TWO_THIRDS), NO_LATER),
+    row("latency", "p99-burst-8-shards", on(8, KEYS), Paced(READ_OR_WRITE, BURSTS), NO_LATER),
 
     row("small", "sessions", SESSIONS, Client(timed(TOUCH_SESSION, 16, 300 * K)), &[Times(Cpu, 1.1)]),
     row("small", "leagues", LEAGUES, Client(timed(SCORE_AND_LOOK, 16, 4 * K)), &[Times(Cpu, 1.5)]),
@@ -27,13 +33,26 @@ pub static ROWS: &[Row] = &[
 ];
 
 const LEVEL: &[Goal] = &[Times(Cpu, 0.95), Times(Rate, 0.95)];
+const NO_LATER: &[Goal] = &[Times(P99, 1.0), Show(P50), Show(Cpu)];
 const GAINS: &[Goal] = &[Times(Rate, 1.5), Show(Cpu)];
 const HOLDS: &[Goal] = &[Times(Rate, 0.85), Show(Cpu)];
+
+const A_TENTH: &[Phase] = &[Phase::new(0.1, 2000)];
+const TWO_THIRDS: &[Phase] = &[Phase::new(2.0 / 3.0, 1500)];
+/// The calm is long enough for a server to put its threads to sleep.
+const CALM: Phase = Phase::new(0.1, 600);
+const BURST: Phase = Phase::new(1.0, 50);
+const BURSTS: &[Phase] = &[CALM, BURST, CALM, BURST, CALM, BURST];
 
 const ZSCORE: &str = "ZSCORE k:{r} m:000000000000";
 const ZADD: &str = "ZADD k:{r} {r} m:000000000000";
 const READ: Traffic = piped(&[ZSCORE], 100 * K, M);
 const WRITE: Traffic = piped(&[ZADD], 100 * K, M);
+const READ_OR_WRITE: Traffic = Traffic {
+    connections: 50,
+    mix: Mix::AtRandom,
+    ..timed(&[ZSCORE, ZADD], 1, 100 * K)
+};
 const INCREMENT: Traffic = piped(&["ZINCRBY board 1 m:{r}"], 100 * K, M);
 const TOUCH_SESSION: &[&str] = &["GET session:{player}; EXPIRE session:{player} 3600"];
 const SCORE_AND_LOOK: &[&str] =

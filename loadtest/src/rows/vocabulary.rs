@@ -5,7 +5,7 @@ use std::time::Duration;
 pub use crate::figures::Goal::{self, AtLeast, AtMost, Show, Times};
 pub use crate::figures::Metric::*;
 pub use crate::workload::Probe::{self, *};
-pub use crate::workload::{Fill, Lineup, Mix, NO_COMPACTION, Row, Setup, Shards, Traffic};
+pub use crate::workload::{Fill, Lineup, Mix, NO_COMPACTION, Phase, Row, Setup, Shards, Traffic};
 
 pub const K: u64 = 1_000;
 pub const M: u64 = 1_000_000;
@@ -51,6 +51,7 @@ pub const fn piped(scripts: &'static [&'static str], range: u64, requests: u64) 
         requests,
         limit: None,
         connections: 50,
+        threads: 1,
         pipeline: 32,
         flush: false,
     }
