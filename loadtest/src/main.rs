@@ -22,6 +22,7 @@ mod report;
 mod rows;
 mod runner;
 mod server;
+mod smoke;
 mod sweep;
 mod template;
 mod traffic;
@@ -84,5 +85,8 @@ fn run(options: &Options) -> Result<()> {
         started.elapsed().as_secs(),
         options.out.display()
     );
+    if options.smoke && options.sweep.is_none() {
+        smoke::sweeps(options, &programs.subject)?;
+    }
     Ok(())
 }

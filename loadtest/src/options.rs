@@ -25,7 +25,7 @@ With no names it runs the group `core`. `all` runs every row.
   --peer NAME=PATH  Add a peer: Redis 7.0 or later, or Valkey. Another zshard build
                     gets a ratio of its own, and is not a peer for the targets
   --no-peers        Do not look for redis-server and valkey-server on PATH
-  --smoke           Run every row once, tiny, and judge no targets
+  --smoke           Run every row once, tiny, and judge no targets; then try sweeps
   --out DIR         Where results and the servers' files go [target/loadtest]
   --help            Show this text
 
