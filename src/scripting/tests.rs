@@ -161,6 +161,54 @@ fn compiling_while_the_collector_is_busy_keeps_chunk_names() {
     assert_eq!(eval(source), ":1 ");
 }
 
+/// `pairs` follows the hashes, so keys that collide come in one order wherever they differ.
+#[test]
+fn strings_that_differ_in_any_one_byte_hash_apart() {
+    for (len, key) in [
+        (200, "text"),
+        (1029, "text"),
+        (200, r"redis.call('x', '$200\r\n' .. text .. '\r\n')"),
+        (200, "cjson.decode(cjson.encode(text))"),
+        (200, "cmsgpack.unpack(cmsgpack.pack(text))"),
+    ] {
+        let source = format!(
+            "local seen = {{}}
+            for at = 1, {len} do
+                local keys, order, before, after = {{}}, '', ('-'):rep(at - 1), ('-'):rep({len} - at)
+                for letter in ('abcdefghijklmnopqrstuvwxyz'):gmatch('.') do
+                    local text = before .. letter .. after
+                    keys[{key}] = letter
+                end
+                for _, letter in pairs(keys) do order = order .. letter end
+                if seen[order] then return {{seen[order], at}} end
+                seen[order] = at
+            end
+            return 1"
+        );
+        assert_eq!(eval(&source), ":1 ", "{len} bytes from {key}");
+    }
+}
+
+#[test]
+fn pairs_gives_string_keys_in_the_order_of_redis() {
+    // From Redis 8.6.
+    for (len, order) in [
+        (8, "bgdelnjphafcmkoi"),
+        (200, "aofjnmlkpbiedchg"),
+        (1024, "oajfnmlkbpeicdhg"),
+    ] {
+        let source = format!(
+            "local keys, order = {{}}, ''
+            for letter in ('abcdefghijklmnop'):gmatch('.') do
+                keys['--' .. letter .. ('-'):rep({len} - 3)] = letter
+            end
+            for _, letter in pairs(keys) do order = order .. letter end
+            return order"
+        );
+        assert_eq!(eval(&source), format!("$16 {order} "));
+    }
+}
+
 const ENDLESS: [&str; 10] = [
     "while true do end",
     "while true do pcall(function() while true do end end) end",

@@ -2,7 +2,7 @@
 
 use std::ffi::{CString, c_char, c_int, c_void};
 
-use mlua::ffi;
+use mlua_sys as ffi;
 
 use super::{Raise, Stack, context_of};
 use crate::resp::until_nul;

@@ -21,7 +21,7 @@ use std::ffi::{c_int, c_void};
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
 
-use mlua::ffi;
+use mlua_sys as ffi;
 
 pub use chunk::Bytecode;
 pub use native::{Arguments, Guard, Native, Raise, Returns};

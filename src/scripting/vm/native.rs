@@ -2,7 +2,7 @@
 
 use std::ffi::{c_int, c_void};
 
-use mlua::ffi;
+use mlua_sys as ffi;
 
 use super::{Slot, Stack, Value, unwind};
 use crate::scripting::meter::Stop;
