@@ -209,6 +209,24 @@ fn pairs_gives_string_keys_in_the_order_of_redis() {
     }
 }
 
+#[test]
+fn numbers_turn_into_text_and_back_as_in_redis() {
+    let source = "local zero = 0
+        return {ok = table.concat({0, -zero, 9, 10, -7, 1.5, 1e14 - 1, 1e14, 2^63, 1/0}, ' ')}";
+    assert_eq!(
+        eval(source),
+        "+0 -0 9 10 -7 1.5 99999999999999 1e+14 9.2233720368548e+18 inf "
+    );
+    let source =
+        "local texts = {'007', '', '1 ', '1e2', '0x10', '12a', ('9'):rep(15), ('9'):rep(20)}
+        for at, text in ipairs(texts) do texts[at] = ('%.0f'):format(tonumber(text) or -1) end
+        return {ok = table.concat(texts, ' ')}";
+    assert_eq!(
+        eval(source),
+        "+7 -1 1 100 16 -1 999999999999999 100000000000000000000 "
+    );
+}
+
 const ENDLESS: [&str; 10] = [
     "while true do end",
     "while true do pcall(function() while true do end end) end",

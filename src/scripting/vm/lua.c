@@ -31,6 +31,34 @@ static size_t hash_if_long(const char *bytes, size_t len, unsigned int *hash) {
     return 0;
 }
 
+/* Most numbers are counts and times, for which libc's general conversions are slow. */
+static void write_number(char *text, double number) {
+    /* From 1e14 on, the format has an exponent. */
+    if (!signbit(number) && number < 1e14 && number == (double)(int64_t)number) {
+        int64_t whole = (int64_t)number;
+        size_t len = 1;
+        for (int64_t bound = 10; bound <= whole; bound *= 10) len++;
+        for (text[len] = '\0'; len > 0; whole /= 10) text[--len] = (char)('0' + whole % 10);
+    } else {
+        snprintf(text, LUAI_MAXNUMBER2STR, LUA_NUMBER_FMT, number);
+    }
+}
+
+static double read_number(const char *text, char **end) {
+    int64_t whole = 0;
+    size_t len = 0;
+    /* A double holds any 15 digits exactly. */
+    while (len < 15 && text[len] >= '0' && text[len] <= '9') whole = whole * 10 + (text[len++] - '0');
+    if (len == 0 || text[len] != '\0') return strtod(text, end);
+    *end = (char *)text + len;
+    return (double)whole;
+}
+
+#undef lua_number2str
+#define lua_number2str write_number
+#undef lua_str2number
+#define lua_str2number read_number
+
 #include "lapi.c"
 #include "lcode.c"
 #include "ldebug.c"

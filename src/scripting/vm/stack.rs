@@ -140,7 +140,7 @@ impl Stack<'_> {
             match value {
                 Value::String(bytes) => {
                     self.meter().afford(bytes.len())?;
-                    ffi::lua_pushlstring(self.state, bytes.as_ptr().cast(), bytes.len());
+                    ffi::lua_pushlstring_(self.state, bytes.as_ptr().cast(), bytes.len());
                 }
                 Value::Number(number) => ffi::lua_pushnumber(self.state, number),
                 Value::Boolean(flag) => ffi::lua_pushboolean(self.state, flag.into()),
