@@ -9,10 +9,14 @@ const UNIT: &str = "src/scripting/vm/lua.c";
 const WRITE_RULES: &str = "--write-rules";
 
 /// Edits to `lstring.c`, which makes every string. The functions that they call are in [`UNIT`].
-const EDITS: [(&str, &str); 2] = [
+const EDITS: [(&str, &str); 3] = [
     // Stock Lua hashes at most 32 bytes, so making many similar strings takes quadratic time.
     ("step = (l>>5)+1;", "step = 1;"),
     ("for (l1=l;", "for (l1=hash_if_long(str, l, &h);"),
+    (
+        "tb->nuse++;",
+        "tb->nuse++; note_young_string(ts->tsv.hash);",
+    ),
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {

@@ -135,6 +135,16 @@ fn set_list(
     stack.set_pair(globals)
 }
 
+/// Leaves nothing of a run reachable. Nil would cost the names their places in the table.
+fn clear_lists(stack: &mut Stack<'_>) -> Result<(), Raise> {
+    let globals = stack.push_item(stack.push_registry()?, REAL_GLOBALS)?;
+    ["KEYS", "ARGV"].into_iter().try_for_each(|name| {
+        stack.push_bytes(name)?;
+        stack.push(Value::Boolean(false))?;
+        stack.set_pair(globals)
+    })
+}
+
 fn with_interpreter<T>(limits: &Limits, work: impl FnOnce(&mut Interpreter) -> T) -> T {
     let mut interpreter = INTERPRETER.take().unwrap_or_else(Interpreter::new);
     interpreter.vm.meter().start(limits);
@@ -189,6 +199,9 @@ pub fn run(
         with_interpreter(limits, |Interpreter { vm, functions }| {
             let result = vm.enter(Some(host), |stack| attempt(stack, functions));
             vm.meter().stopped()?;
+            if vm.enter(None, clear_lists).is_ok() {
+                vm.collect_young();
+            }
             result.map_err(|_: Raise| Stop::Memory)
         });
     match result {

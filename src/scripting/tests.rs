@@ -227,6 +227,39 @@ fn numbers_turn_into_text_and_back_as_in_redis() {
     );
 }
 
+#[test]
+fn short_runs_leave_no_garbage() {
+    let source = "local bytes = collectgarbage('count') * 1024
+        for i = 1, 20 do KEYS[i] = {ARGV[1] .. i, function() return i end} end
+        return bytes";
+    let used_bytes: Vec<_> = (0..40).map(|_| eval(source)).collect();
+    assert!(
+        used_bytes[30..].iter().all(|used| *used == used_bytes[30]),
+        "{used_bytes:?}"
+    );
+}
+
+#[test]
+fn what_the_interpreter_keeps_outlives_the_garbage_of_runs() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let sources = [
+        "local t = {} for i = 1, 40 do t[i] = 'n' .. -i end table.sort(t) assert(t[1] == 'n-1')",
+        "local t for i = 1, 5000 do t = {t, 'n' .. i} end assert(t[1][2] == 'n4999')",
+        "local get = coroutine.wrap(function() local t = {7} coroutine.yield(function() return t end) end)()
+        assert(get()[1] == 7)",
+        "setmetatable(KEYS, {__mode = 'kv'})[{}] = {} assert(ARGV[1] == 'arg')",
+        "assert(not pcall(function() _G['name' .. 1] = {} end))",
+        "assert(loadstring('while false do end return \"text\"')() == 'te' .. 'xt')",
+        "assert(setmetatable({}, {['__' .. 'index'] = {a = 1}}).a == 1)",
+    ];
+    for run in 0..2000 {
+        // Most have been compiled before, and some are new.
+        let (source, number) = (sources[random.usize(..sources.len())], run / 200);
+        let reply = eval(&format!("{source} return 'done ' .. {number}"));
+        assert_eq!(reply, format!("$6 done {number} "), "{source}");
+    }
+}
+
 const ENDLESS: [&str; 10] = [
     "while true do end",
     "while true do pcall(function() while true do end end) end",

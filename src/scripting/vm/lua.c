@@ -5,6 +5,8 @@
 #define LUA_CORE
 #define LUA_LIB
 #define luaall_c
+/* A smaller table of strings shrinks and grows again in every cycle. */
+#define MINSTRTABSIZE 1024
 #include "lua.h"
 
 #include <math.h>
@@ -29,6 +31,14 @@ static size_t hash_if_long(const char *bytes, size_t len, unsigned int *hash) {
     }
     *hash = (unsigned int)(state * 0x9e3779b97f4a7c15u >> 32);
     return 0;
+}
+
+/* The hashes of this thread's newest strings. They only tell where to look for garbage. */
+#define MAX_YOUNG_STRINGS 256
+static _Thread_local unsigned int young_hashes[MAX_YOUNG_STRINGS], young_count;
+
+static void note_young_string(unsigned int hash) {
+    if (young_count < MAX_YOUNG_STRINGS) young_hashes[young_count++] = hash;
 }
 
 /* Most numbers are counts and times, for which libc's general conversions are slow. */
@@ -84,3 +94,44 @@ static double read_number(const char *text, char **end) {
 #include "lmathlib.c"
 #include "lstrlib.c"
 #include "ltablib.c"
+
+/* These keep the pause after a run short. */
+#define MAX_MARKED_BYTES 32768
+#define MAX_FREED_OBJECTS 4096
+
+/* Frees the unreachable objects at the start of a list, which are its newest. */
+static void free_young(lua_State *L, GCObject **list) {
+    for (int freed = 0; freed < MAX_FREED_OBJECTS; freed++) {
+        GCObject *object = *list;
+        if (object == NULL || !iswhite(object) || testbit(object->gch.marked, FIXEDBIT)) return;
+        /* A coroutine's open upvalues need the real sweep. */
+        if (object->gch.tt == LUA_TTHREAD) return;
+        *list = object->gch.next;
+        freeobj(L, object);
+    }
+}
+
+/* Frees what the last run has made, while that is in the processor's cache and without marking
+ * every cached script again. Nothing may be running.
+ *
+ * The collector is left waiting at the end of its mark phase, where old objects stay marked and
+ * Lua's barriers note every change to them. Whatever is not freed here adds up until the
+ * collector's own threshold has it finish that cycle. */
+void zshard_collect_young(lua_State *L) {
+    global_State *g = G(L);
+    unsigned int strings = young_count;
+    young_count = 0;
+    if (g->gcstate == GCSpause) markroot(L);
+    if (g->gcstate != GCSpropagate) return;
+    for (l_mem marked = 0; g->gray != NULL; marked += propagatemark(g)) {
+        if (marked > MAX_MARKED_BYTES) return;
+    }
+    /* After this, all that is white is unreachable. Its switch to the sweep phase is taken back. */
+    atomic(L);
+    g->currentwhite = cast_byte(otherwhite(g));
+    g->gcstate = GCSpropagate;
+    free_young(L, &g->rootgc);
+    for (unsigned int at = 0; at < strings; at++) {
+        free_young(L, &g->strt.hash[lmod(young_hashes[at], g->strt.size)]);
+    }
+}

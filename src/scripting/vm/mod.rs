@@ -39,6 +39,11 @@ const REFUSABLE_BYTES: usize = 4096;
 const MAX_THREAD_STACK_BYTES: usize = 1536 << 10;
 const ALIGN: usize = 8;
 
+unsafe extern "C" {
+    /// In `lua.c`.
+    fn zshard_collect_young(state: *mut ffi::lua_State);
+}
+
 #[derive(Default)]
 struct Context {
     meter: Meter,
@@ -185,6 +190,12 @@ impl Vm {
         unsafe { ffi::lua_settop(state, 0) };
         self.context.host.set(None);
         result
+    }
+
+    /// Frees most of the garbage that has been made since the last call.
+    pub fn collect_young(&mut self) {
+        // SAFETY: nothing runs on the state. With no finalizers and no growth, this cannot fail.
+        unsafe { zshard_collect_young(self.state.as_ptr()) }
     }
 }
 
