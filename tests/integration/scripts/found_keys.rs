@@ -111,7 +111,7 @@ fn script_may_use_more_keys_than_it_can_claim_or_be_lent() {
 fn long_script_whose_further_key_makes_it_wide_takes_effect_once() {
     let server = Server::start();
     let mut client = server.client();
-    // Sets that nobody reads are written in place, and so cannot be claimed from afar.
+    // Sets that nobody reads are written in place, and have no published version.
     for _ in 0..40 {
         client.apply(["ZINCRBY large 1 m0"]);
         client.fill_sorted_set("large", 1..500);
