@@ -1,5 +1,6 @@
 //! What all writes do one at a time: joining a group, and writing it to the log.
 
+use std::thread;
 use std::time::{Duration, Instant};
 
 use criterion::{Criterion, Throughput};
@@ -42,6 +43,25 @@ fn time_groups(stage: Stage, effects: &[u8], groups: u64) -> Duration {
     (0..groups).map(group).sum()
 }
 
+/// A thread on each core votes for its share of the groups' jobs, and writes to no log.
+fn time_contended_groups(effects: &[u8], groups: u64) -> Duration {
+    let threads = thread::available_parallelism().unwrap().get();
+    let (sequencer, started) = (&Sequencer::default(), Instant::now());
+    thread::scope(|scope| {
+        for shard in 0..threads {
+            scope.spawn(move || {
+                for _ in (shard as u64..groups).step_by(threads) {
+                    for _ in 0..JOBS_PER_GROUP {
+                        _ = sequencer.vote(&Commit::new(ShardSet::of(0)), effects, &[]);
+                    }
+                    sequencer.write_group(usize::MAX, |_| Ok(()));
+                }
+            });
+        }
+    });
+    started.elapsed()
+}
+
 pub fn serial_part(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("serial");
     for writes_per_job in [1, 16] {
@@ -53,5 +73,11 @@ pub fn serial_part(criterion: &mut Criterion) {
                 bencher.iter_custom(|groups| time_groups(stage, &effects, groups));
             });
         }
+        group.bench_function(
+            format!("contend_{writes_per_job}_writes_a_job"),
+            |bencher| {
+                bencher.iter_custom(|groups| time_contended_groups(&effects, groups));
+            },
+        );
     }
 }
