@@ -79,8 +79,8 @@ impl Entry {
         Some(Self::new(value, self.expires_at()))
     }
 
-    /// Whether a few members have expired, and the set is as good as it is to intersect with
-    /// `others`: the smallest has none of those, and it stays the largest without them.
+    /// Whether it is quick to see that the set is as good as it is to intersect with `others`: the
+    /// smallest has none of its expired members, and it stays the largest without them.
     pub fn is_fit_to_intersect<'o>(
         &self,
         others: impl Iterator<Item = &'o Self> + Clone,
@@ -95,14 +95,22 @@ impl Entry {
         else {
             return false;
         };
-        expired <= FEW
+        let is_alive = |member: &[u8]| self.value.deadline(member).is_none_or(|at| at > now);
+        let lacks_expired = || match smallest.value.plain() {
+            Value::Set(set) if set.len() < expired => set.iter().all(|member| is_alive(&member)),
+            Value::SortedSet(set) if set.len() < expired => {
+                set.iter().all(|(member, _)| is_alive(&member))
+            }
+            value => {
+                (deadlines.range(0..expired)).all(|(member, _)| value.score(&member).is_none())
+            }
+        };
+        expired.min(size(&smallest)) <= FEW
             && self.expires_at().is_none_or(|at| at > now)
             && others
                 .into_iter()
                 .all(|other| size(&other) < self.value.size() - expired)
-            && deadlines
-                .range(0..expired)
-                .all(|(member, _)| smallest.value.score(&member).is_none())
+            && lacks_expired()
     }
 
     /// [`Self::without_expired`], but of the expired members only those in `members` go.

@@ -588,3 +588,31 @@ fn journal_estimates_how_much_hashes_lists_and_streams_grow_and_hands_over_what_
         assert_eq!(discarded, 1, "{kind:?}");
     }
 }
+
+#[test]
+fn set_is_fit_to_intersect_unless_the_other_has_an_expired_member() {
+    let set_of = |ids: &[usize], is_sorted: bool| {
+        let (mut set, mut sorted) = (Set::default(), SortedSet::default());
+        for &id in ids {
+            _ = set.insert(member(id).as_bytes());
+            _ = sorted.insert(member(id).as_bytes(), Score::default());
+        }
+        match is_sorted {
+            true => Value::SortedSet(sorted),
+            false => Value::Set(set),
+        }
+    };
+    // Member `id` of the first 600 expires at `START + id`.
+    let mut online = set_of(&Vec::from_iter(0..1000), false);
+    (0..600).for_each(|id| online.set_deadline(member(id).as_bytes(), Some(START + id as UnixMs)));
+    let online = Entry::new(online, None);
+    for (last_expired, is_sorted) in [(0, false), (9, false), (9, true), (500, false), (500, true)]
+    {
+        let is_fit = |ids: &[usize]| {
+            let friends = Entry::new(set_of(ids, is_sorted), None);
+            online.is_fit_to_intersect([&friends].into_iter(), START + last_expired as UnixMs)
+        };
+        assert!(is_fit(&[last_expired + 1, 700, 2000]), "{last_expired}");
+        assert!(!is_fit(&[last_expired, 700, 2000]), "{last_expired}");
+    }
+}

@@ -18,6 +18,9 @@ use crate::resp::Reply;
 use crate::sync::{Guard, pin};
 use crate::telemetry::Lane;
 
+/// A row that changes while a read looks at its keys is seldom changed again at once.
+const LOCK_FREE_TRIES: usize = 2;
+
 /// One for each key of a unit.
 type Entries<'g> = smallvec::SmallVec<[Option<Cow<'g, Entry>>; 2]>;
 
@@ -178,7 +181,8 @@ impl Engine {
             .keys_of(unit)
             .iter()
             .map(|used| (&*self.shards[used.shard()].versions, batch.key(used)));
-        let take_entries = |seen: &[Seen<'g>]| {
+        let mut take_entries = |seen: &[Seen<'g>]| {
+            entries.clear();
             // The clock is read after the rows, so that it is not behind any reaping that they show.
             *now = now_ms();
             for seen in seen {
@@ -200,7 +204,9 @@ impl Engine {
             })
         };
         let mut seen = Vec::with_capacity(batch.keys_of(unit).len());
-        read_together(keys.clone(), guard, &mut seen, take_entries).then_some(())
+        (0..LOCK_FREE_TRIES)
+            .any(|_| read_together(keys.clone(), guard, &mut seen, &mut take_entries))
+            .then_some(())
     }
 
     /// Serves the reads from unit `from` on, and returns the unit that it stopped before.
