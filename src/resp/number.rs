@@ -79,13 +79,28 @@ pub fn parse_float_loosely(text: &[u8]) -> Option<f64> {
     }
 }
 
+/// Most scores are whole, or have a few decimals. Up to 15 digits convert exactly, as does their
+/// power of ten, so one division rounds as `strtod` does.
+#[inline]
+fn parse_short_decimal(text: &[u8]) -> Option<f64> {
+    const POWERS_OF_TEN: [u32; 8] = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000];
+    if !(1..=15).contains(&text.len()) {
+        return None;
+    }
+    if let Some(whole) = parse_digits(text) {
+        return Some(whole as f64);
+    }
+    let places = text[1..].iter().rev().position(|&byte| byte == b'.')?;
+    let (point, scale) = (text.len() - places - 1, *POWERS_OF_TEN.get(places)?);
+    let digits =
+        parse_digits(&text[..point])? * u64::from(scale) + parse_digits(&text[point + 1..])?;
+    Some(digits as f64 / f64::from(scale))
+}
+
 #[inline]
 fn parse_any_float(text: &[u8]) -> Option<f64> {
-    // Most scores are whole numbers, and up to 15 digits convert exactly.
-    if (1..=15).contains(&text.len())
-        && let Some(whole) = parse_digits(text)
-    {
-        return Some(whole as f64);
+    if let Some(value) = parse_short_decimal(text) {
+        return Some(value);
     }
     let text = str::from_utf8(text).ok()?;
     text.parse()
@@ -215,6 +230,20 @@ mod tests {
     }
 
     #[test]
+    fn short_decimals_parse_as_the_standard_library_parses_them() {
+        let (mut rng, mut taken) = (fastrand::Rng::with_seed(5), 0);
+        for _ in 0..100_000 {
+            let bytes = (0..rng.usize(..18)).map(|_| rng.choice(*b"01234567890123456789..-e"));
+            let text: String = bytes.flatten().map(char::from).collect();
+            if let Some(value) = parse_short_decimal(text.as_bytes()) {
+                assert_eq!(Ok(value), text.parse(), "{text}");
+                taken += usize::from(text.contains('.'));
+            }
+        }
+        assert!(taken > 5000, "{taken}");
+    }
+
+    #[test]
     fn floats_print_as_redis_prints_them() {
         let recorded = [
             (1e-7, "1e-7"),
@@ -269,7 +298,8 @@ mod tests {
             }
         }
         let powers_of_two = (-1074..1024).map(|power| 2f64.powi(power));
-        for edge in powers_of_two.chain([0.0, 1e-6, 4e9, 4e12, 1e16, f64::INFINITY]) {
+        for edge in powers_of_two.chain([0.0, 1e-6, 0.999999, 1e8, 4e9, 4e12, 1e16, f64::INFINITY])
+        {
             for value in [edge, -edge, edge.next_up(), edge.next_down()] {
                 check_short_decimal(value);
             }

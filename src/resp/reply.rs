@@ -3,6 +3,20 @@
 use super::number::FloatText;
 use super::short_decimal::{ROOM_BYTES, ShortDecimal};
 
+/// The line that announces each short length.
+static BULK_HEADERS: [u64; ROOM_BYTES] = {
+    let (mut headers, mut len) = ([0; ROOM_BYTES], 0);
+    while len < ROOM_BYTES {
+        let (tens, ones) = (len as u64 / 10, len as u64 % 10);
+        headers[len] = match tens {
+            0 => u64::from_le_bytes(*b"$0\r\n....") | ones << 8,
+            _ => u64::from_le_bytes(*b"$00\r\n...") | tens << 8 | ones << 16,
+        };
+        len += 1;
+    }
+    headers
+};
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
     #[default]
@@ -89,7 +103,9 @@ impl Reply {
     /// Whether `bytes` more would fit. If not, the reply counts as cut.
     #[inline]
     pub fn admit(&mut self, bytes: usize) -> bool {
-        self.overflowed |= self.bytes.len().saturating_add(bytes) > self.limit_bytes;
+        if self.bytes.len().saturating_add(bytes) > self.limit_bytes {
+            self.overflowed = true;
+        }
         !self.overflowed
     }
 
@@ -158,22 +174,32 @@ impl Reply {
         self.count(value.into());
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         let bytes = bytes.as_ref();
-        if !self.admit(bytes.len()) {
-            return;
+        if self.admit(bytes.len()) {
+            match bytes.len() {
+                8..=16 => self.bulk_by_ends::<8>(bytes),
+                _ => self.any_bulk(bytes),
+            }
         }
-        // Two words that overlap copy most members without a call.
-        if let (..=16, Some(first), Some(last)) = (
-            bytes.len(),
-            bytes.first_chunk::<8>(),
-            bytes.last_chunk::<8>(),
-        ) {
-            return self.short_bulk(bytes.len(), |room| {
-                room[..8].copy_from_slice(first);
-                room[bytes.len() - 8..bytes.len()].copy_from_slice(last);
-            });
+    }
+
+    /// Two words that overlap copy most members without a call.
+    #[inline(always)]
+    fn bulk_by_ends<const BYTES: usize>(&mut self, bytes: &[u8]) {
+        let last = bytes.len() - BYTES;
+        self.short_bulk(bytes.len(), |room| {
+            room[..BYTES].copy_from_slice(&bytes[..BYTES]);
+            room[last..][..BYTES].copy_from_slice(&bytes[last..]);
+        });
+    }
+
+    fn any_bulk(&mut self, bytes: &[u8]) {
+        match bytes.len() {
+            4..8 => return self.bulk_by_ends::<4>(bytes),
+            16..=32 => return self.bulk_by_ends::<16>(bytes),
+            _ => {}
         }
         self.bytes.reserve(bytes.len() + 24);
         self.header(b'$', bytes.len());
@@ -202,11 +228,7 @@ impl Reply {
 
     #[inline(always)]
     fn short_bulk(&mut self, len: usize, write: impl FnOnce(&mut [u8; ROOM_BYTES])) {
-        let (tens, ones) = (len as u64 / 10, len as u64 % 10);
-        let one_digit = u64::from_le_bytes(*b"$0\r\n....") | ones << 8;
-        let two_digits = u64::from_le_bytes(*b"$00\r\n...") | tens << 8 | ones << 16;
-        let header = std::hint::select_unpredictable(tens == 0, (one_digit, 4), (two_digits, 5));
-        self.short_line(header, len, write);
+        self.short_line((BULK_HEADERS[len], 4 + usize::from(len >= 10)), len, write);
     }
 
     #[inline]
@@ -227,25 +249,38 @@ impl Reply {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn double(&mut self, value: f64) {
-        if !self.is_resp3() {
-            self.double_as_bulk(value);
-        } else if self.admit(0) {
-            match ShortDecimal::new(value) {
-                Some(text) => self.short_line((b','.into(), 1), text.len(), |to| text.write(to)),
-                None => self.line(b',', FloatText::new(value).bytes()),
+        self.double_in(self.protocol, value);
+    }
+
+    pub fn double_as_bulk(&mut self, value: f64) {
+        self.double_in(Protocol::Resp2, value);
+    }
+
+    #[inline(always)]
+    fn double_in(&mut self, protocol: Protocol, value: f64) {
+        let Some(text) = ShortDecimal::new(value) else {
+            return self.any_double_in(protocol, value);
+        };
+        match protocol {
+            Protocol::Resp2 if self.admit(text.len()) => {
+                self.short_bulk(text.len(), |to| text.write(to))
             }
+            Protocol::Resp3 if self.admit(0) => {
+                self.short_line((b','.into(), 1), text.len(), |to| text.write(to))
+            }
+            Protocol::Resp2 | Protocol::Resp3 => {}
         }
     }
 
-    #[inline]
-    pub fn double_as_bulk(&mut self, value: f64) {
-        match ShortDecimal::new(value) {
-            Some(text) if self.admit(text.len()) => {
-                self.short_bulk(text.len(), |to| text.write(to))
-            }
-            _ => self.bulk(FloatText::new(value).bytes()),
+    #[inline(never)]
+    fn any_double_in(&mut self, protocol: Protocol, value: f64) {
+        let text = FloatText::new(value);
+        if protocol == Protocol::Resp2 {
+            self.bulk(text.bytes());
+        } else if self.admit(0) {
+            self.line(b',', text.bytes());
         }
     }
 
@@ -314,5 +349,21 @@ impl Reply {
     pub fn bulk_array<T: AsRef<[u8]>>(&mut self, items: &[T]) {
         self.array(items.len());
         items.iter().for_each(|item| self.bulk(item));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strings_of_every_short_length_are_framed_alike() {
+        let (mut reply, mut expected) = (Reply::new(Protocol::Resp2), String::new());
+        for len in 0..120 {
+            let text: String = ('a'..='z').cycle().take(len).collect();
+            reply.bulk(&text);
+            expected += &format!("${len}\r\n{text}\r\n");
+        }
+        assert_eq!(reply.bytes(), expected.as_bytes());
     }
 }
