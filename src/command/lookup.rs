@@ -27,12 +27,31 @@ fn guess_at(name: &[u8]) -> usize {
 
 /// Of rows that share a slot, the first has it.
 static GUESSES: LazyLock<Vec<Option<&'static Spec>>> = LazyLock::new(|| {
+    let is_all_letters = |spec: &&Spec| spec.name.bytes().all(|byte| byte.is_ascii_lowercase());
     let mut guesses = vec![None; GUESS_SLOTS];
-    for spec in COMMANDS.iter().filter(|spec| !spec.is_subcommand()) {
+    for spec in COMMANDS.iter().filter(is_all_letters) {
         guesses[guess_at(spec.name.as_bytes())].get_or_insert(spec);
     }
     guesses
 });
+
+/// Whether `name` is these lower-case letters in any case, compared as two overlapping words.
+#[inline]
+fn is_spelled(name: &[u8], letters: &[u8]) -> bool {
+    #[inline]
+    fn has_same_ends<const N: usize>(name: &[u8], letters: &[u8]) -> bool {
+        let lowered = |word: Option<&[u8; N]>| word.map(|word| word.map(|byte| byte | 0x20));
+        lowered(name.first_chunk()) == letters.first_chunk().copied()
+            && lowered(name.last_chunk()) == letters.last_chunk().copied()
+    }
+    name.len() == letters.len()
+        && match name.len() {
+            2..4 => has_same_ends::<2>(name, letters),
+            4..8 => has_same_ends::<4>(name, letters),
+            8..=16 => has_same_ends::<8>(name, letters),
+            _ => name.eq_ignore_ascii_case(letters),
+        }
+}
 
 /// A row by its full name, such as `zadd` or `client|list`, in any case.
 pub fn find(name: &[u8]) -> Option<&'static Spec> {
@@ -44,7 +63,7 @@ pub fn find(name: &[u8]) -> Option<&'static Spec> {
 pub fn resolve(args: Args<'_>) -> Result<&'static Spec, Error> {
     let name = args.at(0);
     let spec = GUESSES[guess_at(name)]
-        .filter(|guess| name.eq_ignore_ascii_case(guess.name.as_bytes()))
+        .filter(|guess| is_spelled(name, guess.name.as_bytes()))
         .or_else(|| BY_NAME.get(Word::new(name).get()).copied())
         .ok_or_else(|| Error::unknown_command(args))?;
     match spec.handler {
@@ -68,5 +87,27 @@ impl Spec {
                 .split_once('|')
                 .is_some_and(|(parent, _)| parent == name)
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn name_matches_in_any_case_and_in_no_other_spelling() {
+        let alphabet = b"abcdefghijklmnopqrst";
+        for letters in (1..=alphabet.len()).map(|len| &alphabet[..len]) {
+            for (at, byte) in
+                (0..letters.len()).flat_map(|at| (0..=255).map(move |byte| (at, byte)))
+            {
+                let mut name = letters.to_vec();
+                name[at] = byte;
+                assert_eq!(
+                    is_spelled(&name, letters),
+                    name.eq_ignore_ascii_case(letters)
+                );
+            }
+        }
     }
 }
