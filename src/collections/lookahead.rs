@@ -5,9 +5,9 @@
 
 use arrayvec::ArrayVec;
 
-use super::Score;
 use super::block::Block;
 use super::tree::{Approach, Key, Tree};
+use super::{Loads, Score};
 
 /// How many operations to look ahead for at once. Any more are ignored.
 pub const WINDOW: usize = 16;
@@ -26,23 +26,24 @@ pub(super) struct Sequel<'a> {
 #[derive(Default)]
 pub struct Lookahead<'a> {
     walks: ArrayVec<(Approach<'a, Block>, Key<'a>, Option<Sequel<'a>>), MAX_WALKS>,
+    pub(super) loads: Loads,
 }
 
 impl<'a> Lookahead<'a> {
     #[inline]
     pub(super) fn start(&mut self, tree: &'a Tree<Block>, key: Key<'a>, then: Option<Sequel<'a>>) {
         if tree.has_branches() {
-            let _ = self.walks.try_push((tree.approach(key), key, then));
+            let approach = tree.approach(&mut self.loads, key);
+            let _ = self.walks.try_push((approach, key, then));
         } else {
-            tree.prefetch_root();
+            tree.expect_root(&mut self.loads);
         }
     }
 
     fn reach_leaves(&mut self) {
-        let mut has_more = true;
-        while std::mem::take(&mut has_more) {
+        while self.loads.start() {
             for (approach, key, _) in &mut self.walks {
-                has_more |= approach.advance(*key);
+                approach.advance(&mut self.loads, *key);
             }
         }
     }

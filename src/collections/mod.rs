@@ -32,6 +32,7 @@ mod stream;
 mod tests;
 pub mod tree;
 
+pub use block::FlatBlock;
 pub use build::{SetBuilder, SortedSetBuilder};
 pub use bytes::append_short;
 pub use evacuation::Evacuation;
@@ -40,7 +41,7 @@ pub use hash::hash_bytes;
 pub use list::{List, Side};
 pub use lookahead::{Lookahead, WINDOW};
 pub use member::{Candidate, Member};
-pub use prefetch::prefetch;
+pub use prefetch::{Loads, prefetch};
 pub use score::Score;
 pub use set::Set;
 pub use sorted_set::{Place, Scores, SortedSet};

@@ -1,6 +1,9 @@
-//! A hint that memory is about to be read.
+//! Hints that memory is about to be read.
+
+use arrayvec::ArrayVec;
 
 const CACHE_LINE_BYTES: usize = 64;
+const MAX_LOADS: usize = 64;
 
 /// Starts loading `bytes` bytes at `start`, so that a node's cache misses overlap.
 #[inline(always)]
@@ -16,5 +19,33 @@ pub fn prefetch<T>(start: *const T, bytes: usize) {
         }
         #[cfg(not(target_arch = "x86_64"))]
         let _ = address;
+    }
+}
+
+/// Stretches of memory that are to be loaded together.
+///
+/// A prefetch waits for its page's address to be translated, which among millions of keys takes as
+/// long as the load. Those waits overlap only if the prefetches are a few instructions apart.
+#[derive(Default)]
+pub struct Loads(ArrayVec<(*const u8, usize), MAX_LOADS>);
+
+impl Loads {
+    /// Any beyond its room are ignored.
+    #[inline]
+    pub fn add<T>(&mut self, start: *const T, bytes: usize) {
+        let _ = self.0.try_push((start.cast(), bytes));
+    }
+
+    /// Starts the loads that have been added since the last call. Returns whether there were any.
+    pub fn start(&mut self) -> bool {
+        self.0.iter().for_each(|&(start, _)| prefetch(start, 1));
+        for &(start, bytes) in &self.0 {
+            let first_bytes = CACHE_LINE_BYTES - start.addr() % CACHE_LINE_BYTES;
+            let rest_bytes = bytes.saturating_sub(first_bytes);
+            prefetch(start.wrapping_add(first_bytes), rest_bytes);
+        }
+        let has_started = !self.0.is_empty();
+        self.0.clear();
+        has_started
     }
 }

@@ -6,12 +6,12 @@
 use std::ops::Range;
 
 use super::batch::Batch;
-use super::block::{Block, NewEntry};
+use super::block::{Block, FlatBlock, NewEntry};
 use super::hash::hash_order;
 use super::integers::{self, Numbers};
 use super::sorter::Sorter;
 use super::tree::{Leaf, Tree};
-use super::{Evacuation, Lookahead, Member, SMALL_LEN};
+use super::{Evacuation, Loads, Lookahead, Member, SMALL_LEN};
 
 #[derive(Clone)]
 pub struct Set(pub(super) Form);
@@ -90,19 +90,45 @@ impl Set {
         match &self.0 {
             // So many fit in a leaf that the branches of all but huge sets are cached.
             Form::Integers(tree) => {
-                _ = tree.approach((integers::parse(member).unwrap_or(0), b""));
+                _ = tree.approach(
+                    &mut ahead.loads,
+                    (integers::parse(member).unwrap_or(0), b""),
+                );
             }
             Form::General(tree) => ahead.start(tree, (hash_order(member), member), None),
         }
     }
 
-    /// Starts loading what any lookup will read first.
+    /// Where any lookup starts. Sets with the same address are clones.
     #[inline]
-    pub fn expect_any(&self) {
+    pub fn address(&self) -> *const u8 {
         match &self.0 {
-            Form::Integers(tree) => tree.prefetch_root(),
-            Form::General(tree) => tree.prefetch_root(),
+            Form::Integers(tree) => tree.address(),
+            Form::General(tree) => tree.address(),
         }
+    }
+
+    /// Has `loads` load the root, given what is at [`Self::address`].
+    #[inline]
+    pub fn expect_root(&self, loads: &mut Loads) {
+        match &self.0 {
+            Form::Integers(tree) => tree.expect_root(loads),
+            Form::General(tree) => tree.expect_root(loads),
+        }
+    }
+
+    /// The set's bytes, if it is one leaf of short members.
+    #[inline]
+    pub fn as_flat(&self) -> Option<FlatBlock<'_>> {
+        match &self.0 {
+            Form::Integers(_) => None,
+            Form::General(tree) => tree.only_leaf()?.as_flat(),
+        }
+    }
+
+    #[inline]
+    pub fn from_flat(flat: FlatBlock<'_>) -> Self {
+        Self(Form::General(Block::from_flat(flat).into()))
     }
 
     /// Whether inserting these would change the set's form, which is work on every member.

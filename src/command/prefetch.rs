@@ -1,8 +1,8 @@
 //! What a command will look up in its first key, so that a batch can overlap its cache misses.
 
-use crate::collections::{Lookahead, Score};
+use crate::collections::{Lookahead, Score, SortedSet, prefetch};
 use crate::keyspace::Value;
-use crate::resp::{Args, parse_float_loosely};
+use crate::resp::{Args, parse_float_loosely, parse_int};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Prefetch {
@@ -17,8 +17,10 @@ pub enum Prefetch {
     Increment,
     /// The place of the score in argument 2.
     Score,
-    /// The same, if the first option is BYSCORE.
-    ScoreIfByScore,
+    /// The place of the index in argument 2, from the highest score.
+    IndexFromMax,
+    /// The place of that score or index, as the first option has it.
+    Range,
     /// The member with the lowest score that the commands before have left.
     PopMin,
     PopMax,
@@ -37,21 +39,34 @@ fn guess_score(arg: &[u8]) -> Option<Score> {
     parse_float_loosely(arg.strip_prefix(b"(").unwrap_or(arg)).and_then(Score::new)
 }
 
+#[inline]
+fn expect_index(ahead: &mut Lookahead<'_>, set: &SortedSet, arg: &[u8], is_from_max: bool) {
+    if let Some(index) = parse_int(arg) {
+        let index = if is_from_max { !index } else { index };
+        let rank = usize::try_from(index)
+            .unwrap_or_else(|_| set.len().saturating_add_signed(index as isize));
+        set.expect_at(ahead, rank);
+    }
+}
+
 impl<'a> Prefetcher<'a> {
+    /// The value's roots should have been loaded.
     #[inline]
     pub fn expect(&mut self, prefetch: Prefetch, value: &'a Value, args: Args<'a>) {
         let (ahead, last) = (&mut self.ahead, args.len() - 1);
         let set = match (value.plain(), prefetch) {
             (Value::SortedSet(set), _) => set,
             (Value::Set(set), Prefetch::Member) => return set.expect_member(ahead, args.at(2)),
-            (Value::Set(set), _) => return set.expect_any(),
             (Value::Hash(hash), Prefetch::Member) => return hash.expect_field(args.at(2)),
             (Value::Hash(hash), _) => return hash.expect_field(b""),
             (Value::List(list), _) => return list.expect_any(),
-            (Value::String(_) | Value::Stream(_) | Value::Expiring(_), _) => return,
+            (Value::String(_) | Value::Set(_) | Value::Stream(_) | Value::Expiring(_), _) => return,
+        };
+        let has_option = |word: &str| {
+            (args.get(4)).is_some_and(|option| option.eq_ignore_ascii_case(word.as_bytes()))
         };
         match prefetch {
-            _ if set.is_small() => set.expect_member(ahead, b""),
+            _ if set.is_small() => {}
             Prefetch::Nothing => {}
             Prefetch::Member => set.expect_member(ahead, args.at(2)),
             Prefetch::Rank => set.expect_rank(ahead, args.at(2), None),
@@ -62,11 +77,11 @@ impl<'a> Prefetcher<'a> {
                     set.expect_score(ahead, args.at(last), score);
                 }
             }
-            Prefetch::ScoreIfByScore
-                if !args
-                    .get(4)
-                    .is_some_and(|option| option.eq_ignore_ascii_case(b"byscore")) => {}
-            Prefetch::Score | Prefetch::ScoreIfByScore => {
+            Prefetch::IndexFromMax => expect_index(ahead, set, args.at(2), true),
+            Prefetch::Range if !has_option("byscore") => {
+                expect_index(ahead, set, args.at(2), has_option("rev"));
+            }
+            Prefetch::Score | Prefetch::Range => {
                 if let Some(score) = guess_score(args.at(2)) {
                     set.expect_score(ahead, b"", score);
                 }
@@ -85,10 +100,10 @@ impl<'a> Prefetcher<'a> {
     /// Starts loading what any command will read first of a small value.
     #[inline]
     pub fn expect_any(value: &Value) {
-        if let Ok(set) = value.as_set() {
-            set.expect_any();
-        } else if let Ok(set) = value.as_sorted_set() {
-            set.expect_member(&mut Lookahead::default(), b"");
+        /// Enough for a dozen members; the processor follows on by itself from there.
+        const SMALL_BYTES: usize = 256;
+        if let Some(start) = value.address() {
+            prefetch(start, SMALL_BYTES);
         }
     }
 
@@ -101,7 +116,7 @@ impl<'a> Prefetcher<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::collections::{Set, SortedSet};
+    use crate::collections::Set;
     use crate::command::COMMANDS;
     use crate::keyspace::Kind;
     use crate::resp::split_words;
@@ -124,7 +139,17 @@ mod tests {
             .filter(|spec| spec.prefetch != Prefetch::Nothing)
         {
             let least = spec.arity.unsigned_abs() as usize;
-            for word in ["7 ", "'' ", "( ", "-inf ", "nan ", "1e999 ", "byscore "] {
+            for word in [
+                "7 ",
+                "'' ",
+                "( ",
+                "-inf ",
+                "nan ",
+                "1e999 ",
+                "byscore ",
+                "-9223372036854775808 ",
+                "99999 ",
+            ] {
                 for count in (least..least + 2).filter(|&count| spec.accepts(count)) {
                     let (mut line, mut spans) = (word.repeat(count).into_bytes(), Vec::new());
                     split_words(&mut line, &mut spans).unwrap();

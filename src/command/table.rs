@@ -119,9 +119,9 @@ fn rows() -> Vec<Spec> {
             "zlexcount", 4, READS_ONE, [FAST], Read(|keys, call| range::count(keys, call, By::Member)),
                 "Counts the members in a range of names.";
             "zrange", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, None)),
-                "Lists members by rank, score or name.", ScoreIfByScore;
+                "Lists members by rank, score or name.", Range;
             "zrevrange", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, Some((By::Rank, End::Max)))),
-                "Lists members by rank, highest first.";
+                "Lists members by rank, highest first.", IndexFromMax;
             "zrangebyscore", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, Some((By::Score, End::Min)))),
                 "Lists members by score.", Score;
             "zrevrangebyscore", -4, READS_ONE, [], Read(|keys, call| range::read(keys, call, Some((By::Score, End::Max)))),

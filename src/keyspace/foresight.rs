@@ -44,7 +44,7 @@ pub fn foresee(store: &dyn Lookup, rescoring: &Rescoring, effects: &[u8]) -> usi
             continue;
         }
         let known = latest.filter(|&(other, _)| other == key);
-        let (_, entry) = *latest.insert(known.unwrap_or_else(|| (key, store.get(key))));
+        let (_, entry) = *latest.insert(known.unwrap_or_else(|| (key, store.expect(key))));
         let Some(value) = entry.map(|entry| &entry.value) else {
             continue;
         };

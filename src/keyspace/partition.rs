@@ -9,6 +9,7 @@ use super::{
     DATABASES, Db, Entry, Extent, Journal, Key, Listing, Lookup, Store, UnixMs, Value, View,
     shard_of,
 };
+use crate::collections::Loads;
 
 /// One shard's share of the keyspace. A clone shares the tables' segments.
 #[derive(Clone, Default)]
@@ -33,6 +34,8 @@ pub struct Partitions {
     pub shards: Vec<Partition>,
     /// Entries that a lookup has had to unpack. They go at the next change.
     unpacked: Arena<Entry>,
+    /// The packed entry that is being edited, and its key's hash.
+    edited: Option<(u64, Entry)>,
 }
 
 impl From<Vec<Partition>> for Partitions {
@@ -40,6 +43,7 @@ impl From<Vec<Partition>> for Partitions {
         Self {
             shards,
             unpacked: Arena::new(),
+            edited: None,
         }
     }
 }
@@ -91,6 +95,18 @@ impl Lookup for Partitions {
         })
     }
 
+    fn expect(&self, key: Key<'_>) -> Option<&Entry> {
+        let partition = &self.shards[shard_of(key.name, self.shards.len())];
+        let row = partition.database(key.db).get(key)?;
+        let loads = &mut Loads::default();
+        row.expect_rest(loads);
+        loads.start();
+        match (!row.is_packed()).then(|| row.entry())? {
+            Cow::Borrowed(entry) => Some(entry),
+            Cow::Owned(_) => None,
+        }
+    }
+
     fn shard_count(&self) -> usize {
         self.shards.len()
     }
@@ -106,13 +122,23 @@ impl Lookup for Partitions {
 
 impl Store for Partitions {
     fn value_mut(&mut self, key: Key<'_>) -> Option<&mut Value> {
-        self.table_mut(key)
-            .entry_mut(key)
-            .map(|entry| &mut entry.value)
+        let packed = self.table_mut(key).get(key).filter(|row| row.is_packed());
+        self.edited = packed.map(|row| (key.hash, row.entry().into_owned()));
+        if self.edited.is_some() {
+            return self.edited.as_mut().map(|(_, entry)| &mut entry.value);
+        }
+        Some(&mut self.table_mut(key).entry_mut(key)?.value)
     }
 
     fn note_edit(&mut self, key: Key<'_>) {
-        self.table_mut(key).note_edit(key);
+        match self.edited.take() {
+            Some((hash, entry)) => {
+                assert_eq!(hash, key.hash, "an edit is noted before the next begins");
+                self.table_mut(key)
+                    .put(key, Some(Row::new(key.name, entry)));
+            }
+            None => self.table_mut(key).note_edit(key),
+        }
     }
 
     fn put(&mut self, key: Key<'_>, entry: Option<Entry>) -> Option<Entry> {

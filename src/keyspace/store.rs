@@ -7,6 +7,11 @@ use super::{Db, Entry, Extent, Key, Listing, Table, UnixMs, Value};
 pub trait Lookup {
     fn get(&self, key: Key<'_>) -> Option<&Entry>;
 
+    /// [`Self::get`], for a look ahead. It may pass over an entry that it would have to unpack.
+    fn expect(&self, key: Key<'_>) -> Option<&Entry> {
+        self.get(key)
+    }
+
     /// Whether a key has been asked for that is not held here, or changed that may only be read.
     fn has_strayed(&self) -> bool {
         false
@@ -24,7 +29,7 @@ pub trait Lookup {
 }
 
 pub trait Store: Lookup {
-    /// After a change through this, call [`Self::note_edit`].
+    /// After a change through this, call [`Self::note_edit`] before anything else.
     fn value_mut(&mut self, key: Key<'_>) -> Option<&mut Value>;
 
     fn note_edit(&mut self, key: Key<'_>);

@@ -119,7 +119,7 @@ fn timers_bring_up_exactly_the_keys_that_are_due() {
 
 #[test]
 fn rows_of_every_form_give_back_what_they_were_given() {
-    for len in [0, 1, 14, 96, 97, 300] {
+    for len in [0, 1, 14, 96, 97, 300, 480, 481] {
         let (bytes, score) = (vec![b'7'; len], Score::or_zero(-2.5));
         let set = Set::from_distinct([&bytes[..]].into_iter()).unwrap();
         let sorted = SortedSet::from_distinct([(&bytes[..], score)].into_iter()).unwrap();
@@ -141,6 +141,49 @@ fn rows_of_every_form_give_back_what_they_were_given() {
                     (value.as_string(), value.score(&bytes))
                 );
             }
+        }
+    }
+}
+
+#[test]
+fn small_sets_come_out_of_their_rows_whole_and_can_be_changed() {
+    let spellings: [fn(usize) -> String; 6] = [
+        |id| format!("{id}"),
+        |id| format!("user:{}", id * 37),
+        |id| format!("{id:032x}"),
+        |id| format!("{id:08x}-aaaa-bbbb-cccc-dddddddddddd"),
+        |id| format!("job:{id:08X}-AAAA-BBBB-CCCC-DDDDDDDDDDDD"),
+        |id| "m".repeat(id * 9),
+    ];
+    let through_row = |value: Value| {
+        let row = Row::new(b"key", Entry::new(value, Some(7)));
+        assert_eq!(row.borrow().expires_at(), Some(7));
+        (
+            row.borrow().entry().into_owned().value,
+            row.borrow().is_packed(),
+        )
+    };
+    for (spell, step) in spellings
+        .into_iter()
+        .flat_map(|spell| [(spell, 1.0), (spell, 0.1)])
+    {
+        let (mut set, mut sorted) = (Set::default(), SortedSet::default());
+        let (mut set_model, mut sorted_model) = (set.clone(), sorted.clone());
+        for id in 0..140 {
+            let (member, score) = (spell(id), Score::or_zero(id as f64 * step));
+            for (set, sorted) in [(&mut set, &mut sorted), (&mut set_model, &mut sorted_model)] {
+                set.insert(member.as_bytes());
+                sorted.insert(member.as_bytes(), score);
+                if id % 7 == 6 {
+                    set.remove(spell(id - 3).as_bytes());
+                    sorted.remove(spell(id - 3).as_bytes());
+                }
+            }
+            set = through_row(Value::Set(set)).0.as_set().unwrap().clone();
+            let (value, is_packed) = through_row(Value::SortedSet(sorted));
+            sorted = value.as_sorted_set().unwrap().clone();
+            assert!(is_packed || id > 4);
+            assert!(set.iter().eq(set_model.iter()) && sorted.iter().eq(sorted_model.iter()));
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use triomphe::Arc;
 
-use crate::collections::{Evacuation, Hash, List, SMALL_LEN, Score, Set, SortedSet, Stream};
+use crate::collections::{Evacuation, Hash, List, Loads, SMALL_LEN, Score, Set, SortedSet, Stream};
 
 /// Freeing a value with more members than this, or one of more bytes, takes long.
 const BULKY_MEMBERS: usize = 512;
@@ -208,6 +208,41 @@ impl Value {
     #[inline]
     pub fn is_large(&self) -> bool {
         self.size() > SMALL_LEN
+    }
+
+    /// Where the reference count of a string or a set is, and all else starts.
+    #[inline]
+    pub fn address(&self) -> Option<*const u8> {
+        match self {
+            Self::String(bytes) => Some(bytes.heap_ptr().cast()),
+            Self::Set(set) => Some(set.address()),
+            Self::SortedSet(set) => Some(set.address()),
+            Self::Expiring(expiring) => Some(expiring.heap_ptr().cast()),
+            Self::Hash(_) | Self::List(_) | Self::Stream(_) => None,
+        }
+    }
+
+    /// Has `loads` load what is at [`Self::address`].
+    #[inline]
+    pub fn expect_start(&self, loads: &mut Loads) {
+        /// The header of a leaf, or the roots of two trees.
+        const START_BYTES: usize = 40;
+        if let Some(start) = self.address() {
+            loads.add(start, START_BYTES);
+        }
+    }
+
+    /// Has `loads` load what follows from that: a small value, or the roots of a large one.
+    #[inline]
+    pub fn expect_roots(&self, loads: &mut Loads) {
+        /// The processor follows on by itself from there.
+        const STRING_BYTES: usize = 1024;
+        match self.plain() {
+            Self::String(bytes) => loads.add(bytes[..].as_ptr(), bytes.len().min(STRING_BYTES)),
+            Self::Set(set) => set.expect_root(loads),
+            Self::SortedSet(set) => set.expect_roots(loads),
+            Self::Hash(_) | Self::List(_) | Self::Stream(_) | Self::Expiring(_) => {}
+        }
     }
 
     /// Its memory, if freeing that is best left to another thread.

@@ -133,6 +133,7 @@ impl View<'_> {
         let is_empty = value.is_void();
         if !is_new_key {
             self.journal.keep(false, || Undo::Edited(key.owned()));
+            self.store.note_edit(key);
         }
         if is_empty {
             self.journal.log(Effect::Delete);
@@ -141,7 +142,6 @@ impl View<'_> {
             self.replace(key, Some(Entry::new(value, None)));
         } else {
             self.journal.touch(key);
-            self.store.note_edit(key);
         }
         result
     }

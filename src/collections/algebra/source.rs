@@ -39,8 +39,7 @@ impl<'a> Source<'a> {
     pub(super) fn address(self) -> *const u8 {
         match self {
             Self::Missing => std::ptr::null(),
-            Self::Set(Set(Form::Integers(tree))) => tree.address(),
-            Self::Set(Set(Form::General(tree))) => tree.address(),
+            Self::Set(set) => set.address(),
             Self::SortedSet(set) => set.address(),
         }
     }

@@ -12,6 +12,7 @@
 mod edit;
 mod ending;
 mod entries;
+mod flat;
 mod pack;
 mod tag;
 
@@ -25,6 +26,7 @@ use super::member::{MAX_INLINE_BYTES, Member, Shared};
 use super::tree::{Key, Leaf, MAX_LEAF_LOAD};
 use super::{SMALL_LEN, Score, prefetch};
 use ending::Ending;
+pub use flat::FlatBlock;
 pub use pack::{FILL, allocate_zeroed, capacity_for};
 use tag::{Tag, count_shared, total_record_bytes};
 
@@ -389,6 +391,8 @@ impl Leaf for Block {
         // The two trees of a sorted set share long members: the one with scores leaves them out.
         let has_scores = !self.is_empty() && self.score(0).is_some();
         let shared = self.shared().iter().map(|member| member.slice.len() + 24);
-        self.0.slice.len() + OVERHEAD_BYTES + if has_scores { 0 } else { shared.sum() }
+        capacity_for(self.0.slice.len())
+            + OVERHEAD_BYTES
+            + if has_scores { 0 } else { shared.sum() }
     }
 }

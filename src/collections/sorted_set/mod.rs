@@ -11,11 +11,11 @@ use std::ops::Range;
 
 use triomphe::Arc;
 
-use super::block::{Block, Entry, NewEntry};
+use super::block::{Block, Entry, FlatBlock, NewEntry};
 use super::hash::hash_order;
 use super::lookahead::Sequel;
 use super::tree::{Key, Leaf, Path, Tree, partition_point};
-use super::{Direction, Evacuation, Lookahead, Member, Score};
+use super::{Direction, Evacuation, Loads, Lookahead, Member, Score};
 use derive::index_of;
 pub(super) use derive::indexed;
 pub use scores::Scores;
@@ -95,8 +95,23 @@ impl SortedSet {
         }
     }
 
-    /// Sets with the same address are clones.
-    pub(super) fn address(&self) -> *const u8 {
+    /// The set's bytes, if it is small and its members are short.
+    #[inline]
+    pub fn as_flat(&self) -> Option<FlatBlock<'_>> {
+        match &self.0 {
+            Form::Small(block) => block.as_flat(),
+            Form::Large(_) => None,
+        }
+    }
+
+    #[inline]
+    pub fn from_flat(flat: FlatBlock<'_>) -> Self {
+        Self::small(Block::from_flat(flat))
+    }
+
+    /// Where any lookup starts. Sets with the same address are clones.
+    #[inline]
+    pub fn address(&self) -> *const u8 {
         match &self.0 {
             Form::Small(block) => block.address(),
             Form::Large(large) => large.heap_ptr().cast(),
@@ -170,6 +185,26 @@ impl SortedSet {
     #[inline]
     pub fn score(&self, member: &[u8]) -> Option<Score> {
         self.locate(member).score
+    }
+
+    /// Has `loads` load the roots, given what is at [`Self::address`].
+    #[inline]
+    pub fn expect_roots(&self, loads: &mut Loads) {
+        match &self.0 {
+            Form::Small(block) => block.expect(loads),
+            Form::Large(large) => {
+                large.order.expect_root(loads);
+                large.index.expect_root(loads);
+            }
+        }
+    }
+
+    /// Has `ahead` load the start of the way to `rank`, which in a few hundred members is all of it.
+    #[inline]
+    pub fn expect_at(&self, ahead: &mut Lookahead<'_>, rank: usize) {
+        if let Some(order) = self.order() {
+            order.expect_rank(&mut ahead.loads, rank);
+        }
     }
 
     /// Has `ahead` load what a lookup of `member`'s score will read.

@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use triomphe::Arc;
 
-use super::{Evacuation, prefetch};
+use super::{Evacuation, Loads, prefetch};
 use branch::Branch;
 
 pub type Key<'a> = (u64, &'a [u8]);
@@ -48,6 +48,12 @@ pub trait Leaf: Clone + Default + 'static {
     fn prefetch(&self) {
         // A length that depends on the leaf would be a branch to mispredict.
         prefetch(self.address(), MAX_LEAF_LOAD);
+    }
+
+    /// Has `loads` load as much as the leaf has, up to the size of a full one.
+    #[inline]
+    fn expect(&self, loads: &mut Loads) {
+        loads.add(self.address(), self.load().min(MAX_LEAF_LOAD));
     }
 
     fn evacuate(&mut self, evacuation: &mut Evacuation) {
@@ -134,6 +140,12 @@ impl<L: Leaf> Node<L> {
         }
     }
 
+    #[inline]
+    fn expect(&self, loads: &mut Loads) {
+        // A branch fills as much as a full leaf.
+        loads.add(self.address(), MAX_LEAF_LOAD);
+    }
+
     /// Walks down to a leaf, and starts loading it unless it is the only one.
     #[inline]
     fn descend(&self, mut choose: impl FnMut(&Branch<L>) -> usize) -> &L {
@@ -218,22 +230,40 @@ impl<L: Leaf> Tree<L> {
         matches!(self.root, Node::Branch(_))
     }
 
+    #[inline]
+    pub fn only_leaf(&self) -> Option<&L> {
+        match &self.root {
+            Node::Leaf(leaf) => Some(leaf),
+            Node::Branch(_) => None,
+        }
+    }
+
     /// Trees with the same address are clones, and have the same entries.
     #[inline]
     pub fn address(&self) -> *const u8 {
         self.root.address()
     }
 
+    /// Has `loads` load the root. If that is a leaf, its size is read now.
     #[inline]
-    pub fn prefetch_root(&self) {
-        /// Enough for a dozen members; the processor follows on by itself from there.
-        const SMALL_BYTES: usize = 256;
-        prefetch(self.address(), SMALL_BYTES);
+    pub fn expect_root(&self, loads: &mut Loads) {
+        match &self.root {
+            Node::Leaf(leaf) => leaf.expect(loads),
+            branch => branch.expect(loads),
+        }
     }
 
-    /// Goes towards `key` through the cached branches, and starts loading the next node.
+    /// Has `loads` load the root's child that holds `rank`.
     #[inline]
-    pub fn approach(&self, key: Key<'_>) -> Approach<'_, L> {
+    pub fn expect_rank(&self, loads: &mut Loads, mut rank: usize) {
+        if let Node::Branch(branch) = &self.root {
+            branch.children()[branch.child_at(&mut rank)].expect(loads);
+        }
+    }
+
+    /// Goes towards `key` through the cached branches, and has `loads` load the next node.
+    #[inline]
+    pub fn approach(&self, loads: &mut Loads, key: Key<'_>) -> Approach<'_, L> {
         let (mut node, mut total) = (&self.root, self.len());
         let cached_total = total / CACHED_BRANCHES;
         while let Node::Branch(branch) = node
@@ -242,7 +272,7 @@ impl<L: Leaf> Tree<L> {
             let child = branch.child_for(key);
             (node, total) = (&branch.children()[child], branch.count(child));
         }
-        node.prefetch();
+        node.expect(loads);
         Approach(node)
     }
 
@@ -339,14 +369,13 @@ impl<L: Leaf> Tree<L> {
 pub struct Approach<'a, L: Leaf>(&'a Node<L>);
 
 impl<'a, L: Leaf> Approach<'a, L> {
-    /// Goes down a level and starts loading the node there. Returns whether more levels follow.
+    /// Goes down a level, if there is one, and has `loads` load the node there.
     #[inline]
-    pub fn advance(&mut self, key: Key<'_>) -> bool {
+    pub fn advance(&mut self, loads: &mut Loads, key: Key<'_>) {
         if let Node::Branch(branch) = self.0 {
             self.0 = &branch.children()[branch.child_for(key)];
-            self.0.prefetch();
+            self.0.expect(loads);
         }
-        self.leaf().is_none()
     }
 
     #[inline]

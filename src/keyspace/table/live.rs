@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::segment::{Bucket, Buckets, Segment};
 use super::{Displaced, MAX_UNREAD_VERSIONS, Row, RowRef, Table, index_at, position};
+use crate::collections::Loads;
 use crate::keyspace::{Db, Entry, Garbage, Key, OwnedKey, UnixMs};
 use crate::sync::{ArcSwapOption, AtomicPtr, Grace, Guard, pin};
 use crate::telemetry::memory;
@@ -71,6 +72,31 @@ struct Retired {
 impl Retired {
     fn is_empty(&self) -> bool {
         self.rows.is_empty() && self.segments.is_empty() && self.bulky.is_empty()
+    }
+
+    /// The rows have mostly left the cache during their grace, so they are loaded a few at a time.
+    fn free(mut self, discard: impl FnMut(Garbage)) {
+        const ROWS_AT_ONCE: usize = 32;
+        let loads = &mut Loads::default();
+        while !self.rows.is_empty() {
+            let kept = self.rows.len().saturating_sub(ROWS_AT_ONCE);
+            let rows = || self.rows[kept..].iter().map(Row::borrow);
+            rows().for_each(|row| row.expect_start(loads));
+            loads.start();
+            let large = || rows().filter(|row| row.is_large());
+            large().for_each(|row| row.expect_rest(loads));
+            loads.start();
+            rows()
+                .filter_map(RowRef::value)
+                .for_each(|value| value.expect_start(loads));
+            loads.start();
+            large()
+                .filter_map(RowRef::value)
+                .for_each(|value| value.expect_roots(loads));
+            loads.start();
+            self.rows.truncate(kept);
+        }
+        self.bulky.into_iter().for_each(discard);
     }
 }
 
@@ -148,10 +174,8 @@ impl LiveTable {
         }
     }
 
-    /// Replaces or removes a key's row. `may_be_last` is whether the old row may hold the last of
-    /// much of its value, where a version that was merely edited shares nearly all with the next.
-    #[inline]
-    pub fn put(&mut self, key: Key<'_>, row: Option<Row>, may_be_last: bool) {
+    /// [`Table::swap`], which keeps the directory in step. Returns the old row.
+    fn swap(&mut self, key: Key<'_>, row: Option<Row>) -> Option<Row> {
         let Displaced { row, segment } = self.table.swap(key, row);
         match (&self.directory, &segment) {
             (Some(directory), _) if directory.depth != self.table.depth => self.publish_directory(),
@@ -166,7 +190,15 @@ impl LiveTable {
         self.retired
             .segments
             .extend(segment.map(|(segment, _)| segment));
-        if let Some(row) = row {
+        row
+    }
+
+    /// Replaces or removes a key's row. `may_be_last` is whether the old row may hold the last of
+    /// much of its value, where a version that was merely edited shares nearly all with the next.
+    #[inline]
+    pub fn put(&mut self, key: Key<'_>, row: Option<Row>, may_be_last: bool) {
+        let old = self.swap(key, row);
+        if let Some(row) = old {
             self.retired.weight += if row.borrow().is_large() {
                 LARGE_ROW_WEIGHT
             } else {
@@ -274,7 +306,7 @@ impl LiveTable {
             Grace::hurry();
         }
         while let Some((_, retired)) = self.limbo.pop_front_if(|(grace, _)| grace.is_over()) {
-            retired.bulky.into_iter().for_each(&mut *discard);
+            retired.free(&mut *discard);
         }
         !self.limbo.is_empty() || !self.retired.is_empty()
     }

@@ -2,7 +2,7 @@
 //!
 //! | form | for | a write |
 //! |---|---|---|
-//! | packed into the row's bytes | short strings, hashes and lists, and sets of one short member | replaces the row |
+//! | packed into the row's bytes | short values, other than streams and sets of several integers | replaces the row |
 //! | small | values of one leaf | copies the leaf, and replaces the row |
 //! | large version | the rest, while they are being read | copies its path, and replaces the row |
 //! | in place | the rest, once [`MAX_UNREAD_VERSIONS`] have found no reader | copies nothing |
@@ -10,15 +10,18 @@
 use std::borrow::Cow;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::cell::{Cell, CellRef};
-use crate::collections::{Hash, List, Score, Set, SortedSet, prefetch};
+use super::cell::{Cell, CellRef, Header};
+use crate::collections::{FlatBlock, Hash, List, Loads, Score, Set, SortedSet};
 use crate::keyspace::{Entry, Kind, UnixMs, Value, is_same_name};
 use crate::sync::{AtomicBool, Mutex};
 
 pub const MAX_UNREAD_VERSIONS: u8 = 32;
-const MAX_PACKED_BYTES: usize = 96;
-/// A hash or a list is unpacked by one copy, which at this size costs less than a cache miss.
-const MAX_FLAT_BYTES: usize = 480;
+/// A value is unpacked by one copy, which at this size costs less than a cache miss.
+const MAX_PACKED_BYTES: usize = 480;
+/// A set of one member is packed as just that, up to this length.
+const MAX_MEMBER_BYTES: usize = 96;
+/// What is loaded of a row before its size is known.
+const START_BYTES: usize = 65;
 
 /// A packed row is a form, the name's length, the name, the deadline if the form says so, and the
 /// value.
@@ -27,6 +30,8 @@ const MEMBER: u8 = 1;
 const SCORED_MEMBER: u8 = 2;
 const HASH: u8 = 3;
 const LIST: u8 = 4;
+const SET: u8 = 5;
+const SORTED_SET: u8 = 6;
 const EXPIRES: u8 = 0x80;
 
 pub enum Body {
@@ -49,47 +54,53 @@ pub struct Row(pub(super) Cell<Body>);
 #[derive(Clone, Copy)]
 pub struct RowRef<'a>(pub(super) CellRef<'a, Body>);
 
-/// The form, count and bytes of a hash or a list that is to be packed.
+/// Calls `pack` with the form of a value that is to be packed, and its bytes in two pieces.
 #[inline]
-fn flat(value: &Value) -> Option<(u8, u8, &[u8])> {
-    let (form, (count, bytes)) = match value {
-        Value::Hash(hash) => (HASH, hash.as_flat()?),
-        Value::List(list) => (LIST, list.as_flat()?),
-        Value::String(_)
-        | Value::Set(_)
-        | Value::SortedSet(_)
-        | Value::Stream(_)
-        | Value::Expiring(_) => return None,
+fn with_packed<T>(value: &Value, pack: impl FnOnce(u8, &[u8], &[u8]) -> T) -> Option<T> {
+    let pack = |form, head: &[u8], bytes: &[u8]| {
+        let is_member = matches!(form, MEMBER | SCORED_MEMBER);
+        let max_bytes = if is_member {
+            MAX_MEMBER_BYTES
+        } else {
+            MAX_PACKED_BYTES
+        };
+        (bytes.len() <= max_bytes).then(|| pack(form, head, bytes))
     };
-    (bytes.len() <= MAX_FLAT_BYTES).then_some((form, count, bytes))
+    match value {
+        Value::String(bytes) => pack(STRING, &[], bytes),
+        Value::Set(set) if set.len() == 1 => pack(MEMBER, &[], &set.at(0)),
+        Value::SortedSet(set) if set.len() == 1 && set.is_small() => {
+            let (member, score) = set.at(0);
+            pack(SCORED_MEMBER, &score.get().to_le_bytes(), &member)
+        }
+        Value::Set(set) => set
+            .as_flat()
+            .and_then(|flat| pack(SET, &flat.layout, flat.bytes)),
+        Value::SortedSet(set) => set
+            .as_flat()
+            .and_then(|flat| pack(SORTED_SET, &flat.layout, flat.bytes)),
+        Value::Hash(hash) => hash
+            .as_flat()
+            .and_then(|(count, bytes)| pack(HASH, &[count], bytes)),
+        Value::List(list) => list
+            .as_flat()
+            .and_then(|(count, bytes)| pack(LIST, &[count], bytes)),
+        Value::Stream(_) | Value::Expiring(_) => None,
+    }
 }
 
 #[inline]
 fn pack(name: &[u8], entry: &Entry) -> Option<Row> {
     let name_len = u8::try_from(name.len()).ok()?;
     let deadline = entry.expires_at().map(u64::to_le_bytes);
-    let row = |form: u8, head: &[u8], bytes: &[u8]| {
+    with_packed(&entry.value, |form, head, bytes| {
         let start = [
             form | if deadline.is_some() { EXPIRES } else { 0 },
             name_len,
         ];
         let deadline = deadline.as_ref().map_or(&[][..], |bytes| bytes);
-        (bytes.len() <= MAX_PACKED_BYTES || form >= HASH)
-            .then(|| Row(Cell::new(None, &[&start, name, deadline, head, bytes])))
-    };
-    match &entry.value {
-        Value::String(bytes) => row(STRING, &[], bytes),
-        Value::Set(set) if set.len() == 1 => row(MEMBER, &[], &set.at(0)),
-        Value::SortedSet(set) if set.len() == 1 && set.is_small() => {
-            let (member, score) = set.at(0);
-            row(SCORED_MEMBER, &score.get().to_le_bytes(), &member)
-        }
-        Value::Hash(_) | Value::List(_) => {
-            let (form, count, bytes) = flat(&entry.value)?;
-            row(form, &[count], bytes)
-        }
-        Value::Set(_) | Value::SortedSet(_) | Value::Stream(_) | Value::Expiring(_) => None,
-    }
+        Row(Cell::new(None, &[&start, name, deadline, head, bytes]))
+    })
 }
 
 /// A packed row's deadline, and the bytes of its value.
@@ -105,6 +116,12 @@ fn after_name(packed: &[u8]) -> (Option<UnixMs>, &[u8]) {
 #[inline]
 fn unpack(packed: &[u8]) -> Entry {
     let (expires_at, bytes) = after_name(packed);
+    let flat = || {
+        let (&layout, bytes) = bytes
+            .split_first_chunk()
+            .expect("a block starts with its layout");
+        FlatBlock { layout, bytes }
+    };
     let value = match (packed[0] & !EXPIRES, bytes.split_first_chunk()) {
         (MEMBER, _) => {
             let mut set = Set::default();
@@ -116,6 +133,8 @@ fn unpack(packed: &[u8]) -> Entry {
             set.insert(member, Score::or_zero(f64::from_le_bytes(*score)));
             Value::SortedSet(set)
         }
+        (SET, _) => Value::Set(Set::from_flat(flat())),
+        (SORTED_SET, _) => Value::SortedSet(SortedSet::from_flat(flat())),
         (HASH, _) => Value::Hash(Hash::from_flat((bytes[0], &bytes[1..]))),
         (LIST, _) => Value::List(List::from_flat((bytes[0], &bytes[1..]))),
         _ => Value::String(bytes.into()),
@@ -223,11 +242,34 @@ impl<'a> RowRef<'a> {
         self.0.body().is_none()
     }
 
-    /// Starts loading what a packed row has beyond its first lines, which finding it has loaded.
     #[inline]
-    pub fn prefetch_rest(self) {
-        if let Some(rest @ [_, ..]) = self.0.bytes().get(56..).filter(|_| self.is_packed()) {
-            prefetch(rest.as_ptr(), rest.len());
+    pub fn expect_start(self, loads: &mut Loads) {
+        loads.add(self.address(), START_BYTES);
+    }
+
+    /// Has `loads` load what [`Self::entry`] reads beyond the row's start.
+    #[inline]
+    pub fn expect_rest(self, loads: &mut Loads) {
+        match self.0.body() {
+            None => {
+                if let Some(rest) = self.0.bytes().get(START_BYTES - size_of::<Header>()..) {
+                    loads.add(rest.as_ptr(), rest.len());
+                }
+            }
+            Some(Body::Small(_)) => {}
+            Some(Body::Large(large)) => loads.add(&**large, size_of::<Large>()),
+        }
+    }
+
+    /// The value, if it takes no unpacking and no lock.
+    #[inline]
+    pub(super) fn value(self) -> Option<&'a Value> {
+        match self.0.body()? {
+            Body::Small(entry) => Some(&entry.value),
+            Body::Large(large) => match &**large {
+                Large::Version { entry, .. } => Some(&entry.value),
+                Large::InPlace(_) => None,
+            },
         }
     }
 
@@ -315,7 +357,7 @@ impl<'a> RowRef<'a> {
         match self.0.body() {
             None => true,
             Some(Body::Small(entry)) => {
-                !entry.value.is_large() && entry.value.size() > 1 && flat(&entry.value).is_none()
+                !entry.value.is_large() && with_packed(&entry.value, |_, _, _| ()).is_none()
             }
             Some(Body::Large(_)) => self.entry().value.is_large(),
         }

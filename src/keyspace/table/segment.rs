@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use super::cell::{Cell, CellRef, Header};
 use super::row::{Row, RowRef};
-use crate::collections::prefetch;
+use crate::collections::{Loads, prefetch};
 use crate::keyspace::{Entry, Key, UnixMs};
 use crate::sync::{AtomicPtr, AtomicU32};
 
@@ -115,12 +115,34 @@ impl<'a> Buckets<'a> {
         prefetch(&self.0[self.home(hash)], size_of::<Bucket>());
     }
 
-    /// The first row of this hash, which it starts to load.
+    #[inline]
+    pub fn expect(self, loads: &mut Loads, hash: u32) {
+        loads.add(&self.0[self.home(hash)], size_of::<Bucket>());
+    }
+
+    /// The first row of this hash, which it does not read.
+    #[inline]
+    pub fn first_of(self, hash: u32) -> Option<RowRef<'a>> {
+        self.find(hash, |_| true).map(|(_, row)| row)
+    }
+
+    /// The same, and starts to load it.
     #[inline]
     pub fn guess(self, hash: u32) -> Option<RowRef<'a>> {
-        let (_, row) = self.find(hash, |_| true)?;
-        prefetch(row.address(), 65);
-        Some(row)
+        self.first_of(hash)
+            .inspect(|row| prefetch(row.address(), 65))
+    }
+
+    /// Puts `row`, or nothing, in `slot`, and returns what was there.
+    ///
+    /// # Safety
+    /// The caller is the only writer of the segment, which no other table has. Nobody uses a
+    /// reference to the old row after that is dropped.
+    #[inline]
+    pub unsafe fn exchange(self, Slot { bucket, way }: Slot, row: Option<Row>) -> Option<Row> {
+        let raw = row.map_or(ptr::null_mut(), |row| row.0.into_raw());
+        // SAFETY: the slot held this reference, and no longer does.
+        unsafe { Cell::from_raw(self.0[bucket].rows[way].swap(raw, SeqCst)) }.map(Row)
     }
 
     pub fn rows_in(self, bucket: usize) -> impl Iterator<Item = (u32, RowRef<'a>)> {
@@ -199,15 +221,15 @@ impl Segment {
     /// Replaces or removes the row of this hash in `slot`. Readers may still have the old one.
     #[inline]
     pub fn replace(&mut self, slot: Slot, hash: u32, row: Option<Row>) -> Option<Row> {
-        let raw = row.map_or(ptr::null_mut(), |row| row.0.into_raw());
-        let old = self.buckets[slot.bucket].rows[slot.way].swap(raw, SeqCst);
+        let is_removed = row.is_none();
+        // SAFETY: the segment is borrowed uniquely, so no row that it gave out is.
+        let old = unsafe { self.buckets().exchange(slot, row) };
         let mut at = self.buckets().home(hash);
-        while raw.is_null() && at != slot.bucket {
+        while is_removed && at != slot.bucket {
             self.buckets[at].passed.fetch_sub(1, SeqCst);
             at = self.buckets().after(at);
         }
-        // SAFETY: the slot held this reference, and no longer does.
-        unsafe { Cell::from_raw(old) }.map(Row)
+        old
     }
 
     /// The entry in `slot`, unless it is packed or shared.
