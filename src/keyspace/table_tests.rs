@@ -189,6 +189,32 @@ fn small_sets_come_out_of_their_rows_whole_and_can_be_changed() {
 }
 
 #[test]
+fn key_comes_due_in_time_however_its_deadline_was_overwritten() {
+    let deadlines = [None, Some(10), Some(20)];
+    for (old, new) in deadlines
+        .into_iter()
+        .flat_map(|old| deadlines.map(|new| (old, new)))
+    {
+        for member_deadline in [None, Some(5), Some(15)] {
+            let (mut table, key) = (LiveTable::new(TableReader::default()), Key::new(0, b"key"));
+            let mut entry = Entry::new(large_set().value, old);
+            table.publish(key, Some(entry.clone()), false, false);
+            entry.set_expiry(new);
+            entry.value.set_deadline(b"m1", member_deadline);
+            let expected = entry.next_deadline();
+            table.publish(key, Some(entry), false, false);
+            assert_eq!(table.volatile_keys(), usize::from(new.is_some()));
+            let comes_due = |&now: &UnixMs| {
+                let mut due = Vec::new();
+                while table.collect_due(0, now, now + 1, &mut due) {}
+                !due.is_empty()
+            };
+            assert_eq!((1..30).find(comes_due), expected);
+        }
+    }
+}
+
+#[test]
 fn copy_keeps_a_value_that_is_then_changed_in_place() {
     let (mut table, key) = (
         LiveTable::new(TableReader::default()),

@@ -174,6 +174,28 @@ impl LiveTable {
         }
     }
 
+    /// Replaces a row where that changes nothing but its slot, as most writes do. It spares the
+    /// cache misses of the part, the segment and the bucket's deadline.
+    #[inline]
+    fn overwrite(&mut self, key: Key<'_>, row: Option<Row>) -> Result<Option<Row>, Option<Row>> {
+        if let Some(new) = row.as_ref().map(Row::borrow)
+            && self.table.copies.is_unique()
+            && let Some(buckets) = self.buckets(key)
+            && let Some((slot, old)) = buckets.find(position(key), |old| old.is_named(key.name))
+            && match (old.expires_at(), new.expires_at()) {
+                (None, None) => new.next_deadline().is_none(),
+                // The bucket is looked at by the old deadline.
+                (old @ Some(_), Some(_)) => old <= new.next_deadline(),
+                (None, Some(_)) | (Some(_), None) => false,
+            }
+        {
+            // SAFETY: no copy of the table is left to share the segment, and `&mut self` ends every
+            // borrow of its rows but the readers'. `put` keeps the old row in limbo for those.
+            return Ok(unsafe { buckets.exchange(slot, row) });
+        }
+        Err(row)
+    }
+
     /// [`Table::swap`], which keeps the directory in step. Returns the old row.
     fn swap(&mut self, key: Key<'_>, row: Option<Row>) -> Option<Row> {
         let Displaced { row, segment } = self.table.swap(key, row);
@@ -197,7 +219,9 @@ impl LiveTable {
     /// much of its value, where a version that was merely edited shares nearly all with the next.
     #[inline]
     pub fn put(&mut self, key: Key<'_>, row: Option<Row>, may_be_last: bool) {
-        let old = self.swap(key, row);
+        let old = self
+            .overwrite(key, row)
+            .unwrap_or_else(|row| self.swap(key, row));
         if let Some(row) = old {
             self.retired.weight += if row.borrow().is_large() {
                 LARGE_ROW_WEIGHT

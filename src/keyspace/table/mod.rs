@@ -51,6 +51,8 @@ pub struct Table {
     volatile_keys: usize,
     /// A time, and the first hash of a part.
     timers: Arc<BTreeSet<(UnixMs, u32)>>,
+    /// Counts the tables that may share segments with this one. It is dropped after the parts.
+    copies: Arc<()>,
 }
 
 /// What a change has taken out of the table.
@@ -168,8 +170,8 @@ impl Table {
     /// Starts loading what a change to the key will read beside its bucket.
     #[inline]
     pub fn expect_change(&self, key: Key<'_>) {
-        if let Some((_, part)) = self.locate(position(key)) {
-            crate::collections::prefetch(part.segment.heap_ptr(), 65);
+        if let Some(part) = self.parts.get(index_at(self.depth, position(key))) {
+            crate::collections::prefetch(part, 1);
         }
     }
 
