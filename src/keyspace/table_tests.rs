@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::table::{LiveTable, MAX_UNREAD_VERSIONS, Row, TableReader};
+use super::table::{LiveTable, MAX_NEVER_READ_VERSIONS, Row, TableReader};
 use super::*;
 use crate::collections::{Score, Set, SortedSet};
 use crate::sync::pin;
@@ -220,10 +220,10 @@ fn copy_keeps_a_value_that_is_then_changed_in_place() {
         LiveTable::new(TableReader::default()),
         Key::new(0, b"large"),
     );
-    for version in 0..=MAX_UNREAD_VERSIONS {
+    for version in 0..=MAX_NEVER_READ_VERSIONS {
         assert_eq!(
             table.publish(key, Some(large_set()), false, false),
-            version < MAX_UNREAD_VERSIONS
+            version < MAX_NEVER_READ_VERSIONS
         );
     }
     let copy = (*table).clone();

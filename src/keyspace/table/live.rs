@@ -10,6 +10,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use super::row::NEVER_READ;
 use super::segment::{Bucket, Buckets, Segment};
 use super::{Displaced, MAX_UNREAD_VERSIONS, Row, RowRef, Table, index_at, position};
 use crate::collections::Loads;
@@ -281,7 +282,7 @@ impl LiveTable {
     ) -> bool {
         let is_large = entry.as_ref().is_some_and(|entry| entry.value.is_large());
         let old = (is_large && !is_wanted).then(|| self.get(key)).flatten();
-        let unread = old.map_or(0, RowRef::unread);
+        let unread = old.map_or(if is_wanted { 0 } else { NEVER_READ }, RowRef::unread);
         let entry = match (entry, old) {
             (Some(entry), Some(old))
                 if old.is_in_place() && old.expires_at() == entry.expires_at() =>

@@ -20,7 +20,7 @@ use triomphe::Arc;
 
 pub use cell::MAX_BYTES as MAX_NAME_BYTES;
 pub use live::{LiveTable, TableReader};
-pub use row::{MAX_UNREAD_VERSIONS, Row, RowRef};
+pub use row::{MAX_NEVER_READ_VERSIONS, MAX_UNREAD_VERSIONS, Row, RowRef};
 pub use segment::Buckets;
 
 use crate::keyspace::{Entry, Key, UnixMs};

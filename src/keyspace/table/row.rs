@@ -16,6 +16,11 @@ use crate::keyspace::{Entry, Kind, UnixMs, Value, is_same_name};
 use crate::sync::{AtomicBool, Mutex};
 
 pub const MAX_UNREAD_VERSIONS: u8 = 32;
+/// A value that has never had a reader goes in place sooner. Its first read then takes the queue,
+/// which costs about as much as copying a few paths.
+pub const MAX_NEVER_READ_VERSIONS: u8 = 8;
+/// The count of unread versions that such a value starts with.
+pub(super) const NEVER_READ: u8 = MAX_UNREAD_VERSIONS - MAX_NEVER_READ_VERSIONS;
 /// A value is unpacked by one copy, which at this size costs less than a cache miss.
 const MAX_PACKED_BYTES: usize = 480;
 /// A set of one member is packed as just that, up to this length.
@@ -145,7 +150,7 @@ fn unpack(packed: &[u8]) -> Entry {
 impl Row {
     #[inline]
     pub fn new(name: &[u8], entry: Entry) -> Self {
-        Self::after_unread(name, entry, 0)
+        Self::after_unread(name, entry, NEVER_READ)
     }
 
     /// The row that follows so many versions that nobody read.
@@ -304,7 +309,7 @@ impl<'a> RowRef<'a> {
     #[inline]
     pub fn unread(self) -> u8 {
         match self.large() {
-            None => 0,
+            None => NEVER_READ,
             Some(Large::InPlace(_)) => MAX_UNREAD_VERSIONS,
             Some(Large::Version { was_read, .. }) if was_read.load(Relaxed) => 0,
             Some(Large::Version { unread_before, .. }) => unread_before + 1,
