@@ -6,6 +6,6 @@ mod uncommitted;
 mod versions;
 mod write_sets;
 
-pub use uncommitted::{Uncommitted, Use, Version};
+pub use uncommitted::{Before, EXPECTED_ROWS, Uncommitted, Use, Version};
 pub use versions::{IntentGuard, Seen, Versions, read_together};
 pub use write_sets::{WriteSet, WriteSetId, WriteSets};

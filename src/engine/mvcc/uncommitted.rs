@@ -9,17 +9,28 @@ use std::borrow::Cow;
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
 use hashbrown::HashTable;
 use slab::Slab;
 
 use super::versions::Versions;
 use super::write_sets::WriteSetId;
-use crate::collections::SMALL_LEN;
-use crate::keyspace::table::LiveTable;
+use crate::collections::{Loads, SMALL_LEN, WINDOW};
+use crate::keyspace::table::{LiveTable, RowRef, position};
 use crate::keyspace::{DATABASES, Entry, Key, OwnedKey, Partition};
 
 const NONE: WriteSetId = 0;
 const KEPT_VERSIONS: usize = 8192;
+pub const EXPECTED_ROWS: usize = 2 * WINDOW;
+
+pub type Rows<'a> = ArrayVec<RowRef<'a>, EXPECTED_ROWS>;
+
+/// What a key had before an entry was installed.
+pub enum Before {
+    Entry(Option<Entry>),
+    /// What its row has, which is not worth unpacking in case of an abort.
+    Packed,
+}
 
 pub struct Version {
     pub key: OwnedKey,
@@ -188,7 +199,10 @@ impl Uncommitted {
         id: WriteSetId,
         uses: &mut Vec<Use>,
     ) -> usize {
-        let at = found.unwrap_or_else(|| self.add_version(key));
+        let at = found.unwrap_or_else(|| {
+            let (entry, is_in_place) = self.table_mut(key).take(key);
+            self.add_version(key, entry, is_in_place)
+        });
         let version = &mut self.versions[at];
         if version.last_user != id {
             // One turn's jobs mostly commit together, so a large value is copied once a turn.
@@ -208,9 +222,53 @@ impl Uncommitted {
         at
     }
 
+    /// [`Self::check_out`], with `entry` in place of what the key had.
     #[inline]
-    fn add_version(&mut self, key: Key<'_>) -> usize {
-        let (entry, is_in_place) = self.table_mut(key).take(key);
+    pub fn install(
+        &mut self,
+        key: Key<'_>,
+        entry: Option<Entry>,
+        id: WriteSetId,
+        uses: &mut Vec<Use>,
+    ) -> (usize, Before) {
+        let found = self.find(key);
+        if found.is_none() && self.table(key).get(key).is_some_and(RowRef::is_packed) {
+            let at = self.add_version(key, entry, false);
+            self[at].is_in_table = true;
+            return (self.check_out(key, Some(at), id, uses), Before::Packed);
+        }
+        let at = self.check_out(key, found, id, uses);
+        let before = std::mem::replace(&mut self[at].entry, entry);
+        (at, Before::Entry(before))
+    }
+
+    /// Undoes [`Self::install`], and returns the entry that it was given.
+    pub fn uninstall(&mut self, at: usize, before: Before) -> Option<Entry> {
+        let key = self[at].key.key();
+        let before = match before {
+            Before::Entry(entry) => entry,
+            Before::Packed => self.table(key).get(key).map(|row| row.entry().into_owned()),
+        };
+        std::mem::replace(&mut self[at].entry, before)
+    }
+
+    /// Starts loading the rows of a few keys, so that their cache misses overlap.
+    #[inline]
+    pub fn expect_rows<'k>(&self, keys: impl Iterator<Item = Key<'k>>) -> Rows<'_> {
+        let loads = &mut Loads::default();
+        let places = keys.filter_map(|key| Some((self.table(key).buckets(key)?, position(key))));
+        let places: ArrayVec<_, EXPECTED_ROWS> = places.take(EXPECTED_ROWS).collect();
+        (places.iter()).for_each(|&(buckets, hash)| buckets.expect(loads, hash));
+        loads.start();
+        let rows = (places.iter()).filter_map(|&(buckets, hash)| buckets.first_of(hash));
+        let rows: Rows<'_> = rows.collect();
+        rows.iter().for_each(|row| row.expect_start(loads));
+        loads.start();
+        rows
+    }
+
+    #[inline]
+    fn add_version(&mut self, key: Key<'_>, entry: Option<Entry>, is_in_place: bool) -> usize {
         let at = self.versions.insert(Version {
             key: key.owned(),
             published_size: size_of_entry(&entry),
@@ -277,7 +335,11 @@ impl Uncommitted {
     /// Returns how many versions it has published.
     pub fn publish(&mut self) -> u64 {
         let mut published = 0;
-        for at in self.due.drain(..) {
+        for next in 0..self.due.len() {
+            if next.is_multiple_of(EXPECTED_ROWS) && self.due.len() > EXPECTED_ROWS {
+                self.expect_rows(self.due[next..].iter().map(|&at| self[at].key.key()));
+            }
+            let at = self.due[next];
             let version = &mut self.versions[at];
             version.is_due = false;
             let is_behind = version.changed_by != NONE
@@ -314,6 +376,7 @@ impl Uncommitted {
                 self.versions.remove(at);
             }
         }
+        self.due.clear();
         if self.versions.is_empty() && self.versions.capacity() > KEPT_VERSIONS {
             (self.versions, self.index, self.due) = Default::default();
         }

@@ -1,18 +1,14 @@
 //! A shard's part in a job that the coordinator runs: it locks the keys and answers with copies of
 //! their entries, and later installs the changed ones and votes.
 
-use arrayvec::ArrayVec;
-
 use super::expiry::RETRY_MS;
-use super::local_store::expect;
 use super::settle::{Owner, is_last};
 use super::{Holder, Shard, Task};
-use crate::collections::WINDOW;
+use crate::collections::Loads;
 use crate::command::{Access, Prefetcher};
 use crate::engine::locks::OwnerId;
-use crate::engine::mvcc::IntentGuard;
+use crate::engine::mvcc::{EXPECTED_ROWS, IntentGuard};
 use crate::engine::txn::{JobKey, KeyIndex, MAX_INLINE_KEYS, Participant, Prepare, Request, Scope};
-use crate::keyspace::table::position;
 use crate::keyspace::{Key, UnixMs};
 
 impl Shard {
@@ -34,7 +30,7 @@ impl Shard {
                 let reaps =
                     !gathering.terms.needs_committed && timers.any(|at| at <= *now + RETRY_MS);
                 let reaps_at = reaps.then_some(*now);
-                (keys.chunks_mut(2 * WINDOW))
+                (keys.chunks_mut(EXPECTED_ROWS))
                     .for_each(|keys| self.lock_keys(owner, index, keys, reaps_at));
                 owner
             }
@@ -52,14 +48,7 @@ impl Shard {
         keys: &mut [JobKey],
         reaps_at: Option<UnixMs>,
     ) {
-        for own in keys.iter() {
-            let key = index.key(own.at);
-            expect(&self.versions, key, own.access)
-                .inspect(|buckets| buckets.prefetch(position(key)));
-        }
-        let guess = |key| self.versions.table(key).buckets(key)?.guess(position(key));
-        let rows = keys.iter().filter_map(|own| guess(index.key(own.at)));
-        let rows: ArrayVec<_, { 2 * WINDOW }> = rows.collect();
+        let rows = (self.versions).expect_rows(keys.iter().map(|own| index.key(own.at)));
         for own in keys {
             let key = index.key(own.at);
             // With a shared lock, each job would have to reap a copy of its own.
@@ -71,8 +60,14 @@ impl Shard {
             if own.access == Access::Shared && reaps_at.is_some_and(is_stale) {
                 own.access = Access::Exclusive;
             }
+            if own.access == Access::Exclusive {
+                self.versions.published.intents.prefetch(key.hash);
+            }
             self.locks.request(owner, key, own.access);
         }
+        let mut loads = Loads::default();
+        rows.iter().for_each(|row| row.expect_rest(&mut loads));
+        loads.start();
         let small = rows
             .iter()
             .filter(|row| !row.is_packed() && !row.is_large());
@@ -172,12 +167,13 @@ impl Shard {
                 .filter(|own| own.access == Access::Exclusive)
             {
                 let (key, versions) = (index.key(own.at), &mut self.versions);
-                let at = versions.check_out(key, versions.find(key), id, &mut workspace.uses);
+                let uses = &mut workspace.uses;
                 if own.is_changed {
-                    let old =
-                        std::mem::replace(&mut versions[at].entry, own.entry.take().flatten());
+                    let (at, before) = versions.install(key, own.entry.take().flatten(), id, uses);
                     versions[at].note_change(own.is_replaced);
-                    workspace.replaced.push((at, old, own.is_replaced));
+                    workspace.replaced.push((at, before, own.is_replaced));
+                } else {
+                    versions.check_out(key, versions.find(key), id, uses);
                 }
             }
         }

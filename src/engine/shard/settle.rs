@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Shard;
 use super::local_store::LocalStore;
 use crate::engine::commit::{Commit, Dependencies, Outcome};
-use crate::engine::mvcc::{Use, WriteSet, WriteSetId};
+use crate::engine::mvcc::{Before, Use, WriteSet, WriteSetId};
 use crate::engine::txn::{Changes, Job, Prepare, Scope};
 use crate::keyspace::{Entry, Garbage, Key, UnixMs};
 
@@ -26,7 +26,7 @@ pub(super) struct Workspace {
     pub uses: Vec<Use>,
     /// Versions as they were before the coordinator's copies took their place, and whether little
     /// of each is left.
-    pub replaced: Vec<(usize, Option<Entry>, bool)>,
+    pub replaced: Vec<(usize, Before, bool)>,
 }
 
 pub(super) struct Pending {
@@ -169,10 +169,12 @@ impl Shard {
             store.reopen();
             changes.journal.roll_back_all(&mut store);
         }
-        for (at, mut unwanted, may_be_last) in replaced.drain(..) {
-            if !is_committed {
-                std::mem::swap(&mut self.versions[at].entry, &mut unwanted);
-            }
+        for (at, before, may_be_last) in replaced.drain(..) {
+            let unwanted = match before {
+                _ if !is_committed => self.versions.uninstall(at, before),
+                Before::Entry(entry) => entry,
+                Before::Packed => None,
+            };
             if let Some(entry) =
                 unwanted.filter(|entry| may_be_last && entry.value.bulk_bytes().is_some())
             {

@@ -111,11 +111,6 @@ impl<'a> Buckets<'a> {
     }
 
     #[inline]
-    pub fn prefetch(self, hash: u32) {
-        prefetch(&self.0[self.home(hash)], size_of::<Bucket>());
-    }
-
-    #[inline]
     pub fn expect(self, loads: &mut Loads, hash: u32) {
         loads.add(&self.0[self.home(hash)], size_of::<Bucket>());
     }
@@ -124,13 +119,6 @@ impl<'a> Buckets<'a> {
     #[inline]
     pub fn first_of(self, hash: u32) -> Option<RowRef<'a>> {
         self.find(hash, |_| true).map(|(_, row)| row)
-    }
-
-    /// The same, and starts to load it.
-    #[inline]
-    pub fn guess(self, hash: u32) -> Option<RowRef<'a>> {
-        self.first_of(hash)
-            .inspect(|row| prefetch(row.address(), 65))
     }
 
     /// Puts `row`, or nothing, in `slot`, and returns what was there.
