@@ -9,15 +9,16 @@ use std::collections::VecDeque;
 use std::ops::Add;
 use std::time::Duration;
 
-/// A thread is saturated if it is busy for this share of its time, for this long.
+/// A thread is saturated if it is busy for this share of its time, for this long. The time grows
+/// fourfold whenever a load is over before the threads that it woke have been of use.
 const SATURATED_SHARE: f64 = 0.9;
 const SATURATED_TIME: Duration = Duration::from_millis(4);
-/// Below this share it is relaxed, and any saturation that follows is a new load.
+/// Below this share it is relaxed.
 const RELAXED_SHARE: f64 = 0.7;
 /// Half the threads will do if each would work for no more than this share of its time. It is over
 /// one as fewer threads wake each other less.
 const ENOUGH_SHARE: f64 = 1.15;
-/// The least and the most that is looked back on.
+/// The least and the most that is looked back on. Saturation after so long a calm is a new load.
 const SHORT_WINDOW: Duration = Duration::from_millis(32);
 const LONG_WINDOW: Duration = Duration::from_millis(256);
 /// After threads are parked for doing too little, the next trial waits. The wait grows fourfold
@@ -25,7 +26,7 @@ const LONG_WINDOW: Duration = Duration::from_millis(256);
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_BACKOFF: Duration = Duration::from_millis(6400);
 const OF_USE: Duration = Duration::from_secs(1);
-/// A backlog so many times that before the last trial ends the wait.
+/// A backlog so many times the greatest that has been tried ends the wait.
 const NEW_BACKLOG: f64 = 3.0;
 
 /// What the threads have done in a stretch of time.
@@ -66,9 +67,57 @@ impl Sample {
         self.busy.min(self.cpu).div_duration_f64(self.duration)
     }
 
-    /// The commands that a thread finds waiting each time that it looks.
-    fn backlog(self) -> f64 {
-        self.commands as f64 / self.rounds.max(1) as f64
+    fn backlog(self) -> Backlog {
+        let rounds = self.rounds.max(1) as f64;
+        Backlog {
+            commands: self.commands as f64 / rounds,
+            seconds: self.busy.min(self.cpu).as_secs_f64() / rounds,
+        }
+    }
+
+    fn is_saturated(self) -> bool {
+        // Threads that share a core seem busy, and more of them would get no more done.
+        let has_cores = self.work() >= RELAXED_SHARE * self.busy.div_duration_f64(self.duration);
+        self.busiest_share() >= SATURATED_SHARE && has_cores
+    }
+}
+
+/// What a thread finds waiting each time that it looks.
+#[derive(Clone, Copy, Default)]
+struct Backlog {
+    commands: f64,
+    seconds: f64,
+}
+
+impl Backlog {
+    fn max(self, other: Self) -> Self {
+        Self {
+            commands: self.commands.max(other.commands),
+            seconds: self.seconds.max(other.seconds),
+        }
+    }
+
+    fn dwarfs(self, other: Self) -> bool {
+        self.commands > NEW_BACKLOG * other.commands || self.seconds > NEW_BACKLOG * other.seconds
+    }
+}
+
+/// What trials have shown about the present load.
+struct Trials {
+    saturated_time: Duration,
+    backoff: Duration,
+    next_in: Duration,
+    backlog: Backlog,
+}
+
+impl Default for Trials {
+    fn default() -> Self {
+        Self {
+            saturated_time: SATURATED_TIME,
+            backoff: Duration::ZERO,
+            next_in: Duration::ZERO,
+            backlog: Backlog::default(),
+        }
     }
 }
 
@@ -78,9 +127,8 @@ pub struct Governor {
     since_change: Duration,
     /// The samples since the last change, the latest first.
     recent: VecDeque<Sample>,
-    backoff: Duration,
-    next_trial_in: Duration,
-    backlog_at_trial: f64,
+    calm: Duration,
+    trials: Trials,
 }
 
 impl Governor {
@@ -90,30 +138,35 @@ impl Governor {
             awake: 1,
             since_change: Duration::ZERO,
             recent: VecDeque::new(),
-            backoff: Duration::ZERO,
-            next_trial_in: Duration::ZERO,
-            backlog_at_trial: 0.0,
+            calm: LONG_WINDOW,
+            trials: Trials::default(),
         }
     }
 
     /// Whether no decision is to come until there is work again.
     pub fn is_at_rest(&self) -> bool {
-        self.awake == 1 && self.backoff.is_zero()
+        self.awake == 1 && self.calm >= LONG_WINDOW
     }
 
     /// Returns how many threads are to be awake from now on.
     pub fn decide(&mut self, sample: Sample) -> usize {
         self.since_change += sample.duration;
-        self.next_trial_in = self.next_trial_in.saturating_sub(sample.duration);
+        self.trials.next_in = self.trials.next_in.saturating_sub(sample.duration);
         self.recent.push_front(sample);
         let (_, count) = self.latest(LONG_WINDOW);
         self.recent.truncate(count);
+        self.calm += sample.duration;
+        if self.latest(SATURATED_TIME).0.busiest_share() >= SATURATED_SHARE {
+            self.calm = Duration::ZERO;
+        } else if self.calm >= LONG_WINDOW {
+            self.trials = Trials::default();
+        }
         if self.awake < self.most
             && let Some(saturated) = self.saturation()
         {
-            self.backlog_at_trial = saturated.backlog();
+            self.trials.backlog = self.trials.backlog.max(saturated.backlog());
             self.change_to((2 * self.awake).min(self.most));
-        } else if self.since_change >= SHORT_WINDOW {
+        } else if self.awake > 1 && self.since_change >= SHORT_WINDOW {
             self.review();
         }
         self.awake
@@ -130,43 +183,37 @@ impl Governor {
 
     /// The samples that call for a trial, if any do.
     fn saturation(&self) -> Option<Sample> {
-        let is_saturated = |window| {
+        let saturated = |window| {
             let (sum, _) = self.latest(window);
-            // Threads that share a core seem busy, and more of them would get no more done.
-            let has_cores = sum.work() >= RELAXED_SHARE * sum.busy.div_duration_f64(sum.duration);
-            (sum.duration >= window && sum.busiest_share() >= SATURATED_SHARE && has_cores)
-                .then_some(sum)
+            (sum.duration >= window && sum.is_saturated()).then_some(sum)
         };
-        let saturated = is_saturated(SATURATED_TIME)?;
-        match self.next_trial_in.is_zero() {
-            true => Some(saturated),
-            false => is_saturated(SHORT_WINDOW / 2)
-                .filter(|sum| sum.backlog() > NEW_BACKLOG * self.backlog_at_trial),
+        let latest = saturated(self.trials.saturated_time)?;
+        match self.trials.next_in.is_zero() {
+            true => Some(latest),
+            false => {
+                saturated(SHORT_WINDOW / 2).filter(|sum| sum.backlog().dwarfs(self.trials.backlog))
+            }
         }
     }
 
     fn review(&mut self) {
         let ((short, _), (long, _)) = (self.latest(SHORT_WINDOW), self.latest(LONG_WINDOW));
-        let half = self.awake.next_power_of_two() / 2;
-        if half == 0 {
-            if short.busiest_share() < RELAXED_SHARE {
-                self.backlog_at_trial = 0.0;
-            }
-            if long.busiest_share() < RELAXED_SHARE / 2.0 {
-                (self.backoff, self.next_trial_in) = Default::default();
-            }
-        } else if short.busiest_share() < RELAXED_SHARE
+        let (half, trials) = (self.awake.next_power_of_two() / 2, &mut self.trials);
+        if short.busiest_share() < RELAXED_SHARE
             && short.busy < short.duration.mul_f64(RELAXED_SHARE * half as f64)
         {
+            if self.since_change < LONG_WINDOW {
+                trials.saturated_time = (trials.saturated_time * 4).min(LONG_WINDOW);
+            }
             self.change_to(half);
         } else if long.work() <= ENOUGH_SHARE * half as f64 {
             let grown = if self.since_change < OF_USE {
-                self.backoff * 4
+                trials.backoff * 4
             } else {
                 Duration::ZERO
             };
-            self.backoff = grown.clamp(FIRST_BACKOFF, MAX_BACKOFF);
-            self.next_trial_in = self.backoff;
+            trials.backoff = grown.clamp(FIRST_BACKOFF, MAX_BACKOFF);
+            trials.next_in = trials.backoff;
             self.change_to(half);
         }
     }
@@ -244,6 +291,35 @@ mod tests {
         assert!(awake.iter().filter(|&&awake| awake > 1).count() < awake.len() / 100);
         assert!(changes(&awake) <= 16, "{}", changes(&awake));
         assert!(run(&mut governor, 20, offered(9.0)).contains(&2));
+    }
+
+    /// `load` for `on_ms`, and then none for `off_ms`, for ten seconds. Returns the changes.
+    fn changes_in_bursts(on_ms: usize, off_ms: usize, load: impl Fn(f64) -> Load) -> usize {
+        let (mut governor, mut awake) = (Governor::new(4), Vec::new());
+        for _ in 0..10_000 / (on_ms + off_ms) {
+            awake.extend(run(&mut governor, on_ms, &load));
+            awake.extend(run(&mut governor, off_ms, offered(0.0)));
+        }
+        changes(&awake)
+    }
+
+    #[test]
+    fn dips_and_short_bursts_do_not_make_it_flap() {
+        for changes in [
+            changes_in_bursts(80, 20, |awake| (awake, 1.0, 30)),
+            changes_in_bursts(10, 40, offered(9.0)),
+            changes_in_bursts(40, 100, offered(9.0)),
+        ] {
+            assert!(changes <= 16, "{changes}");
+        }
+    }
+
+    #[test]
+    fn load_after_a_calm_is_tried_at_once_whatever_came_before() {
+        let mut governor = Governor::new(2);
+        run(&mut governor, 10_000, |awake| (awake, 1.0, 300));
+        run(&mut governor, 300, offered(0.1));
+        assert_eq!(run(&mut governor, 8, offered(9.0)).last(), Some(&2));
     }
 
     #[test]
