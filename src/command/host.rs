@@ -33,3 +33,8 @@ pub struct Message {
     pub channel: Box<[u8]>,
     pub payload: Box<[u8]>,
 }
+
+impl Message {
+    /// The longest payload that is delivered along with its neighbours.
+    pub const MAX_JOINED_BYTES: usize = 1024;
+}

@@ -1,6 +1,7 @@
 //! One thread's round: wait for sockets, run connections, give shards their turns, write the log
 //! once for all of them, end the turns, and let the connections reply.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{
@@ -27,6 +28,12 @@ const TURNS_PER_ROUND: usize = 3;
 /// it is published, and clients get replies while others' work goes on.
 const STEPS_PER_ROUND: usize = 384;
 const MIN_STEPS_PER_TURN: usize = 32;
+/// Of very many tasks that are woken at once, as by a message to all subscribers, the rest take
+/// later rounds, and let new requests pass.
+const TASKS_AT_ONCE: usize = 2 * EVENTS_PER_ROUND;
+const DEFERRED_TASKS_AT_ONCE: usize = 64;
+/// A thread that sleeps for longer than this is of no interest to the monitor.
+const SHORT_SLEEP_NS: u64 = 250_000;
 
 #[repr(align(128))]
 pub(super) struct EventLoop {
@@ -46,6 +53,9 @@ struct Driver {
     poll: Poll,
     events: Events,
     tasks: Vec<Runnable>,
+    deferred: VecDeque<Runnable>,
+    /// The threads that were awake when those were routed here.
+    deferred_among: usize,
     shards: Vec<usize>,
     /// When each shard that has last run here wants its next turn, and no later than the first.
     timers: Box<[UnixMs]>,
@@ -67,6 +77,8 @@ impl EventLoop {
                 poll,
                 events: Events::with_capacity(EVENTS_PER_ROUND),
                 tasks: Vec::new(),
+                deferred: VecDeque::new(),
+                deferred_among: 0,
                 shards: Vec::new(),
                 timers: vec![UnixMs::MAX; shards].into(),
                 next_timer: UnixMs::MAX,
@@ -102,6 +114,7 @@ impl Scheduler {
             self.begin_round(thread, &mut driver, &mut open);
             if self.shards.has_unwritten() {
                 own.writing_since.store(self.clock_ns(), SeqCst);
+                self.monitor.note_activity();
                 drop(driver);
                 self.shards.write_log(&open, true);
                 own.writing_since.store(0, SeqCst);
@@ -125,8 +138,7 @@ impl Scheduler {
             return;
         };
         // Their turns have been left open, perhaps with replies that need no write.
-        let served = (0..self.loops.len()).filter(|&shard| self.queues.route(shard) == thread);
-        served.for_each(|shard| self.wake_shard(shard));
+        (0..self.loops.len()).for_each(|shard| self.wake_shard(shard));
         while other.writing_since.load(SeqCst) == since {
             self.begin_round(thread, &mut driver, &mut open);
             self.shards.write_log(&open, false);
@@ -139,6 +151,7 @@ impl Scheduler {
         self.poll_sockets(thread, driver);
         self.ring_timers(driver);
         self.run_tasks(thread, driver);
+        self.run_deferred_tasks(driver);
         for _ in 0..TURNS_PER_ROUND {
             self.queues.take_shards(thread, &mut driver.shards);
             if driver.shards.is_empty() {
@@ -177,7 +190,24 @@ impl Scheduler {
     #[inline]
     fn run_tasks(&self, thread: usize, driver: &mut Driver) {
         self.queues.take_tasks(thread, &mut driver.tasks);
+        if driver.tasks.len() > TASKS_AT_ONCE {
+            driver.deferred.extend(driver.tasks.drain(..));
+            driver.deferred_among = self.threads_awake();
+        }
         driver.tasks.drain(..).for_each(|task| _ = task.run());
+    }
+
+    #[inline]
+    fn run_deferred_tasks(&self, driver: &mut Driver) {
+        if driver.deferred.is_empty() {
+            return;
+        }
+        if driver.deferred_among != self.threads_awake() {
+            return driver.deferred.drain(..).for_each(Runnable::schedule);
+        }
+        let count = DEFERRED_TASKS_AT_ONCE.max(driver.deferred.len() / 32);
+        let next = driver.deferred.drain(..count.min(driver.deferred.len()));
+        next.for_each(|task| _ = task.run());
     }
 
     #[inline]
@@ -188,12 +218,15 @@ impl Scheduler {
             poll,
             events,
             next_timer,
+            deferred,
             ..
         }: &mut Driver,
     ) {
-        let (own, sleeps) = (&self.loops[thread], self.queues.try_to_sleep(thread));
+        let own = &self.loops[thread];
+        let sleeps = deferred.is_empty() && self.queues.try_to_sleep(thread);
         own.rounds.set(own.rounds.get() + 1);
         let polled = if sleeps {
+            self.monitor.note_setting(self.shards.may_park_threads());
             let since = self.clock_ns();
             own.asleep_since.store(since, Relaxed);
             let polled = poll.poll(
@@ -201,14 +234,15 @@ impl Scheduler {
                 (*next_timer != UnixMs::MAX).then(|| time_until(*next_timer)),
             );
             own.asleep_since.store(0, SeqCst);
-            (own.slept_ns).store(
-                own.slept_ns.load(Relaxed) + self.clock_ns() - since,
-                Relaxed,
-            );
+            let slept_ns = self.clock_ns() - since;
+            (own.slept_ns).store(own.slept_ns.load(Relaxed) + slept_ns, Relaxed);
             self.queues.note_awake(thread);
-            self.monitor.note_activity();
+            if slept_ns < SHORT_SLEEP_NS {
+                self.monitor.note_activity();
+            }
             polled
         } else {
+            self.monitor.note_activity();
             poll.poll(events, Some(Duration::ZERO))
         };
         if let Err(error) = polled {

@@ -19,10 +19,19 @@ const SLOW_WRITE_NS: u64 = 1_000_000;
 #[derive(Default)]
 pub(super) struct Monitor {
     is_resting: AtomicBool,
+    /// The setting, as it was at the last look.
+    may_park: AtomicBool,
     thread: OnceLock<Thread>,
 }
 
 impl Monitor {
+    #[inline]
+    pub fn note_setting(&self, may_park: bool) {
+        if self.may_park.load(SeqCst) != may_park {
+            self.note_activity();
+        }
+    }
+
     #[inline]
     pub fn note_activity(&self) {
         if self.is_resting.load(SeqCst) && self.is_resting.swap(false, SeqCst) {
@@ -56,6 +65,7 @@ impl Scheduler {
         loop {
             let sample = self.take_sample(&mut readings);
             let may_park = self.shards.may_park_threads();
+            self.monitor.may_park.store(may_park, SeqCst);
             let awake = match may_park {
                 true => governor.decide(sample),
                 false => self.thread_count(),
@@ -105,7 +115,7 @@ impl Scheduler {
             .is_some()
     }
 
-    /// Sleeps until a thread wakes up. Returns false if one is awake now.
+    /// Sleeps until a thread has much to do, or writes the log. Returns false if one is awake now.
     fn rest(&self) -> bool {
         self.monitor.is_resting.store(true, SeqCst);
         let rests = self.loops.iter().all(|one| one.is_asleep());

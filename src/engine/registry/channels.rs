@@ -16,9 +16,8 @@ use crate::engine::commit::{Commit, Outcome};
 use crate::resp::{Protocol, Reply};
 use crate::telemetry::Count;
 
-/// Messages in a row to one channel are queued for each subscriber in one step, within these bounds.
+/// Messages in a row to one channel are queued for each subscriber in one step, up to so many.
 const MAX_JOINED_MESSAGES: usize = 64;
-const MAX_JOINED_BYTES: usize = 1024;
 
 /// A channel or a pattern.
 pub type Name = Arc<[u8]>;
@@ -159,7 +158,7 @@ impl Channels {
             .chain(messages)
             .collect();
         messages.iter().for_each(observe);
-        let is_short = |message: &Message| message.payload.len() <= MAX_JOINED_BYTES;
+        let is_short = |message: &Message| message.payload.len() <= Message::MAX_JOINED_BYTES;
         for run in messages.chunk_by(|a, b| a.channel == b.channel && is_short(a) && is_short(b)) {
             let audience: SmallVec<[_; 2]> = registry.audience(&run[0].channel).collect();
             // A client in two groups hears each message by both before it hears the next.

@@ -28,6 +28,8 @@ const STALL_TIME: Duration = Duration::from_secs(2);
 const BEFORE_LOGIN_BYTES: usize = 256 << 10;
 /// Messages stay in the mailbox, where subscribers share them, while this much waits to be sent.
 const MAIL_BYTES: usize = 64 << 10;
+/// A client that takes a huge reply as fast as it is sent must not keep the thread.
+const SENT_BYTES_PER_TURN: usize = 1 << 20;
 const MIN_READ_BYTES: usize = 1 << 10;
 const MAX_READ_BYTES: usize = 64 << 10;
 /// A buffer that has grown past this is given back once it is empty, for the next client to use.
@@ -231,10 +233,14 @@ impl Wire {
 
     /// Sends as much as the socket takes.
     fn send(&mut self, context: &mut Context<'_>) -> io::Result<()> {
+        let end = (self.output.len()).min(self.output_at + SENT_BYTES_PER_TURN);
         while self.unsent_bytes() > 0 {
-            match Pin::new(&mut self.stream)
-                .poll_write(context, &self.output.bytes()[self.output_at..])?
-            {
+            if self.output_at == end {
+                context.waker().wake_by_ref();
+                break;
+            }
+            let bytes = &self.output.bytes()[self.output_at..end];
+            match Pin::new(&mut self.stream).poll_write(context, bytes)? {
                 Poll::Pending => break,
                 Poll::Ready(0) => return Err(io::ErrorKind::WriteZero.into()),
                 Poll::Ready(written) => {
@@ -245,6 +251,7 @@ impl Wire {
                 }
             }
         }
+        let has_sent_its_share = self.output_at == end;
         self.needs_flush =
             self.needs_flush && Pin::new(&mut self.stream).poll_flush(context)?.is_pending();
         let unsent = self.unsent_bytes();
@@ -258,7 +265,7 @@ impl Wire {
         if std::mem::replace(&mut self.reported_output, unsent) != unsent {
             self.report_waiting();
         }
-        if unsent > self.bounds.hard_output_bytes {
+        if !has_sent_its_share && unsent > self.bounds.hard_output_bytes {
             self.has_overflowed = true;
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
