@@ -148,6 +148,10 @@ impl Governor {
         self.awake == 1 && self.calm >= LONG_WINDOW
     }
 
+    pub fn may_try_more(&self) -> bool {
+        self.awake < self.most && self.trials.next_in.is_zero()
+    }
+
     /// Returns how many threads are to be awake from now on.
     pub fn decide(&mut self, sample: Sample) -> usize {
         self.since_change += sample.duration;
@@ -156,7 +160,7 @@ impl Governor {
         let (_, count) = self.latest(LONG_WINDOW);
         self.recent.truncate(count);
         self.calm += sample.duration;
-        if self.latest(SATURATED_TIME).0.busiest_share() >= SATURATED_SHARE {
+        if self.latest(SATURATED_TIME).0.busiest_share() >= RELAXED_SHARE {
             self.calm = Duration::ZERO;
         } else if self.calm >= LONG_WINDOW {
             self.trials = Trials::default();

@@ -9,10 +9,11 @@ use super::Scheduler;
 use super::governor::{Governor, Sample};
 use crate::telemetry::cpu;
 
-/// It looks more often once a thread is busy for this share of its time.
+/// A look takes a few percent of a busy thread's time if it is frequent. So it is that only while a
+/// thread is busy for this share of its time, and more threads may be tried.
 const BUSY_SHARE: f64 = 0.5;
 const BUSY_TICK: Duration = Duration::from_millis(2);
-const QUIET_TICK: Duration = Duration::from_millis(4);
+const QUIET_TICK: Duration = Duration::from_millis(8);
 /// A thread that has been in one write to the log for this long gets a stand-in.
 const SLOW_WRITE_NS: u64 = 1_000_000;
 
@@ -81,7 +82,8 @@ impl Scheduler {
                 self.take_sample(&mut readings);
             }
             let is_busy = sample.busiest > sample.duration.mul_f64(BUSY_SHARE);
-            thread::sleep(if is_busy { BUSY_TICK } else { QUIET_TICK });
+            let is_urgent = is_busy && may_park && governor.may_try_more();
+            thread::sleep(if is_urgent { BUSY_TICK } else { QUIET_TICK });
         }
     }
 

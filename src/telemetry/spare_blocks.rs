@@ -48,6 +48,7 @@ pub fn take(bytes: usize) -> Option<*mut u8> {
         let block = Some(stack.top.get()).filter(|block| !block.is_null())?;
         // SAFETY: `keep` wrote an address there, and nobody else has had the block since.
         stack.top.set(unsafe { block.cast::<*mut u8>().read() });
+        crate::collections::prefetch(stack.top.get(), 1);
         stack.room.set(stack.room.get() + 1);
         Some(block)
     })
