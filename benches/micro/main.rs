@@ -5,6 +5,7 @@ mod collections;
 mod commit;
 mod data;
 mod engine;
+mod fan_out;
 mod parser;
 
 use criterion::{criterion_group, criterion_main};
@@ -19,6 +20,8 @@ criterion_group!(
     collections::publication,
     parser::requests,
     commit::serial_part,
+    fan_out::inboxes,
+    fan_out::channels,
     engine::coordinator,
     engine::hot_key
 );

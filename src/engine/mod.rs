@@ -32,7 +32,9 @@ mod txn;
 pub use commit::{Commit, Fed, FedItems, Sequencer, ShardSet};
 pub use dispatch::{Engine, Progress};
 pub use exec::{Context, Role};
-pub use registry::{Answer, Blocked, Caller, Frames, Interest, Name, Subscriber, Waiters, Watch};
-pub use txn::{Batch, Command, Commands, ScriptCall, ShardHandle};
+pub use registry::{
+    Answer, Blocked, Caller, Channels, Frames, Interest, Name, Subscriber, Waiters, Watch,
+};
+pub use txn::{Batch, Command, Commands, Message, ScriptCall, ShardHandle, Shards};
 
 pub type Saver = crate::storage::Saver<Engine>;
