@@ -32,7 +32,7 @@ impl Partition {
 pub struct Partitions {
     /// In shard order.
     pub shards: Vec<Partition>,
-    /// Entries that a lookup has had to unpack. They go at the next change.
+    /// Entries that a lookup has had to unpack. They go before the next command or change.
     unpacked: Arena<Entry>,
     /// The packed entry that is being edited, and its key's hash.
     edited: Option<(u64, Entry)>,
@@ -77,10 +77,15 @@ impl Partitions {
     }
 
     #[inline]
-    fn table_mut(&mut self, key: Key<'_>) -> &mut Table {
+    pub fn drop_unpacked(&mut self) {
         if self.unpacked.len() > 0 {
             self.unpacked = Arena::new();
         }
+    }
+
+    #[inline]
+    fn table_mut(&mut self, key: Key<'_>) -> &mut Table {
+        self.drop_unpacked();
         let shard = shard_of(key.name, self.shards.len());
         &mut self.shards[shard].0[usize::from(key.db)]
     }

@@ -46,3 +46,15 @@ fn what_is_about_to_be_freed_does_not_count() {
         client.apply([removal, "SET key 1", "SET key 2"]);
     }
 }
+
+#[test]
+fn script_that_reads_a_copy_of_the_keyspace_keeps_nothing_of_what_it_has_read() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.check(&format!("HSET h a {0} b {0} c {0}", "v".repeat(60)), "3");
+    let before = server.peak_resident_bytes();
+    let script = "redis.call('DBSIZE') for i = 1, 100000 do redis.call('HLEN', 'h') end";
+    client.check(&format!(r#"EVAL_RO "{script}" 0"#), "nil");
+    let grown = server.peak_resident_bytes() - before;
+    assert!(grown < 24 << 20, "{grown}");
+}

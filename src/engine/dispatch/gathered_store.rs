@@ -266,6 +266,11 @@ impl Store for WholeKeyspace<'_> {
 }
 
 impl JobStore for WholeKeyspace<'_> {
+    fn hold(&mut self, key: Key<'_>, _: Access, now: UnixMs) -> bool {
+        self.partitions.drop_unpacked();
+        self.get(key).is_some_and(|entry| entry.is_stale(now))
+    }
+
     fn is_writable(&self, _: Key<'_>) -> bool {
         self.is_writable
     }
