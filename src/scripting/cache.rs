@@ -1,7 +1,7 @@
-//! Scripts by their SHA-1 digests, within a bound on their bytes.
+//! Scripts by their SHA-1 digests, within bounds on their bytes and on the number that EVAL leaves.
 
 use std::collections::VecDeque;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
@@ -9,6 +9,9 @@ use parking_lot::Mutex;
 
 use super::vm::Bytecode;
 use crate::command::Error;
+
+/// A program that writes its arguments into its scripts sends no end of them.
+const MAX_EVICTABLE: usize = 500;
 
 /// In lower-case hexadecimal.
 pub type Digest = [u8; 40];
@@ -28,6 +31,8 @@ pub struct Script {
     pub flags: ScriptFlags,
     /// Set once it has used an undeclared key of another shard than the one that ran it.
     pub crosses_shards: AtomicBool,
+    /// Whether it has been asked for since eviction last passed it.
+    was_used: AtomicBool,
     /// Without the `#!` line, but with its line break.
     pub(super) source: Box<[u8]>,
     /// Set by the first thread to compile it.
@@ -98,6 +103,7 @@ impl Script {
             digest,
             flags,
             crosses_shards: AtomicBool::new(false),
+            was_used: AtomicBool::new(false),
             source: source.into(),
             bytecode: OnceLock::new(),
         }))
@@ -128,7 +134,11 @@ impl Scripts {
     pub fn find(&self, digest: &[u8]) -> Option<Arc<Script>> {
         let mut digest = Digest::try_from(digest).ok()?;
         digest.make_ascii_lowercase();
-        self.by_digest.get(&digest).map(|script| script.clone())
+        let script = self.by_digest.get(&digest)?.clone();
+        if !script.was_used.load(Relaxed) {
+            script.was_used.store(true, Relaxed);
+        }
+        Some(script)
     }
 
     /// The script of an EVAL, which is kept if there is room.
@@ -139,6 +149,9 @@ impl Scripts {
         }
         let (script, ledger) = (Script::with_digest(body, digest)?, &mut *self.ledger.lock());
         if !self.by_digest.contains_key(&digest) && self.insert(ledger, &script, max_bytes) {
+            if ledger.evictable.len() == MAX_EVICTABLE {
+                self.evict(ledger);
+            }
             ledger.evictable.push_back(digest);
         }
         Ok(script)
@@ -162,14 +175,31 @@ impl Scripts {
             return false;
         };
         while ledger.bytes > room {
-            let Some(oldest) = ledger.evictable.pop_front() else {
+            if !self.evict(ledger) {
                 return false;
-            };
-            self.remove(ledger, &oldest);
+            }
         }
         ledger.bytes += script.size_bytes();
         self.by_digest.insert(script.digest, script.clone());
         true
+    }
+
+    /// Removes the oldest that can go. One that is in use gets a second chance.
+    fn evict(&self, ledger: &mut Ledger) -> bool {
+        let was_used = |digest: &Digest| {
+            let script = self.by_digest.get(digest);
+            script.is_some_and(|script| script.was_used.swap(false, Relaxed))
+        };
+        let passed = ledger
+            .evictable
+            .iter()
+            .take_while(|&own| was_used(own))
+            .count();
+        ledger.evictable.rotate_left(passed);
+        let oldest = ledger.evictable.pop_front();
+        oldest
+            .inspect(|digest| self.remove(ledger, digest))
+            .is_some()
     }
 
     fn remove(&self, ledger: &mut Ledger, digest: &Digest) {
@@ -194,6 +224,7 @@ impl Scripts {
     pub fn flush(&self) {
         let ledger = &mut *self.ledger.lock();
         self.by_digest.clear();
+        self.by_digest.shrink_to_fit();
         *ledger = Ledger::default();
     }
 

@@ -24,7 +24,7 @@ mod vm;
 
 pub use cache::{Script, ScriptFlags, Scripts};
 pub use meter::{Limits, Stop};
-pub use run::{Ending, check, run};
+pub use run::{Ending, check, drop_interpreter, run};
 
 use crate::resp::{Args, Protocol};
 

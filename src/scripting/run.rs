@@ -9,8 +9,9 @@ use super::{Host, convert, sandbox};
 use crate::command::Error;
 use crate::resp::{Args, Reply};
 
-/// An interpreter that is left with more than this is replaced, which also bounds its functions.
+/// An interpreter that is left with more than this is replaced.
 const KEPT_BYTES: usize = 16 << 20;
+const KEPT_FUNCTIONS: usize = 2048;
 
 /// Places in the registry. Compiled scripts follow.
 const REAL_GLOBALS: usize = 1;
@@ -149,10 +150,17 @@ fn with_interpreter<T>(limits: &Limits, work: impl FnOnce(&mut Interpreter) -> T
     let mut interpreter = INTERPRETER.take().unwrap_or_else(Interpreter::new);
     interpreter.vm.meter().start(limits);
     let result = work(&mut interpreter);
-    if interpreter.vm.meter().used_bytes() <= KEPT_BYTES {
+    if interpreter.vm.meter().used_bytes() <= KEPT_BYTES
+        && interpreter.functions.len() <= KEPT_FUNCTIONS
+    {
         INTERPRETER.set(Some(interpreter));
     }
     result
+}
+
+/// Frees this thread's interpreter, with all that it has compiled.
+pub fn drop_interpreter() {
+    INTERPRETER.take();
 }
 
 /// Compiles a script without running it.

@@ -1,6 +1,6 @@
 //! What counts against `maxmemory`, and what does not.
 
-use crate::support::{Client, Server, Setup};
+use crate::support::{Client, Server, Setup, wait_until};
 
 const MEMBERS: usize = 150_000;
 
@@ -57,4 +57,23 @@ fn script_that_reads_a_copy_of_the_keyspace_keeps_nothing_of_what_it_has_read() 
     client.check(&format!(r#"EVAL_RO "{script}" 0"#), "nil");
     let grown = server.peak_resident_bytes() - before;
     assert!(grown < 24 << 20, "{grown}");
+}
+
+#[test]
+fn scripts_that_are_sent_once_take_little_memory_and_evict_none_that_is_in_use() {
+    const ONE: &str = "e0e1f9fabfc9d4800c877a703b823ac0578ff8db";
+    let server = Server::start();
+    let mut client = server.client();
+    client.check(r#"EVAL "return 1" 0"#, "1");
+    let before = client.info_number("used_memory");
+    for hundred in 1..200 {
+        client.apply((0..100).map(|n| format!(r#"EVAL "return {hundred}{n:02}" 0"#)));
+        client.check(&format!("EVALSHA {ONE} 0"), "1");
+    }
+    assert_eq!(client.info_number("number_of_cached_scripts"), 500);
+    assert!(client.info_number("used_memory") < before + (6 << 20));
+    client.check("SCRIPT FLUSH", "OK");
+    wait_until("they are freed", || {
+        client.info_number("used_memory") < before + (1 << 20)
+    });
 }

@@ -175,7 +175,7 @@ async fn dispatch(
         SessionCommand::Info => info::info(&server, args.tail(1), reply).await,
         SessionCommand::ScriptLoad => script::load(&server, args.at(2), reply).await?,
         SessionCommand::ScriptExists => script::exists(&server, args.tail(2), reply),
-        SessionCommand::ScriptFlush => script::flush(&server, args).map(|()| reply.ok())?,
+        SessionCommand::ScriptFlush => script::flush(&server, args).await.map(|()| reply.ok())?,
         SessionCommand::ScriptKill => script::kill(&server).await.map(|()| reply.ok())?,
         SessionCommand::SlowlogGet => slowlog::get(&stats.slowlog, args, reply)?,
         SessionCommand::SlowlogLen => reply.count(stats.slowlog.count()),

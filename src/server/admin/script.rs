@@ -37,12 +37,16 @@ pub fn exists(server: &Server, digests: Args<'_>, reply: &mut Reply) {
     (digests.iter()).for_each(|digest| reply.flag(server.engine.scripts.find(digest).is_some()));
 }
 
-pub fn flush(server: &Server, args: Args<'_>) -> Outcome {
+pub async fn flush(server: &Server, args: Args<'_>) -> Outcome {
     let mut options = Options::new(args.tail(2));
     let _ = options.take("sync") || options.take("async");
     (options.finish())
         .map_err(|_| Error::Invalid("SCRIPT FLUSH only support SYNC|ASYNC option"))?;
     server.engine.scripts.flush();
+    for thread in 0..server.scheduler.thread_count() {
+        let dropped = server.scheduler.run_on(thread, scripting::drop_interpreter);
+        dropped.await;
+    }
     Ok(())
 }
 
