@@ -333,3 +333,20 @@ fn short_payload_that_expands_far_is_restored_wherever_it_runs() {
         assert_eq!(client.call(&format!("GET {key}")).text(), "x".repeat(len));
     }
 }
+
+#[test]
+fn approximate_trim_leaves_few_extra_bytes() {
+    let server = Server::start();
+    let mut client = server.client();
+    for (value_bytes, most) in [(50_000, 5), (1000, 9)] {
+        let add = format!(
+            "XADD s{value_bytes} MAXLEN ~ 5 * f {}",
+            "v".repeat(value_bytes)
+        );
+        for added in 1..=30 {
+            client.apply([&add]);
+            let len = client.call(&format!("XLEN s{value_bytes}")).int();
+            assert!((added.min(5)..=most).contains(&len), "{len} of {added}");
+        }
+    }
+}

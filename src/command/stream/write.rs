@@ -7,8 +7,9 @@ use crate::command::parse::{Options, Word, int};
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Kind, View};
 
-/// With `~`, entries go this many at a time, as they do from Redis's nodes.
+/// With `~`, entries go this many at a time, or once they have so many bytes, as in Redis's nodes.
 const BATCH_ENTRIES: usize = 100;
+const BATCH_BYTES: usize = 4096;
 const DEFAULT_LIMIT: usize = 100 * BATCH_ENTRIES;
 /// This many entries are dropped from the start in a unit of work.
 const ENTRIES_PER_UNIT: usize = 2;
@@ -90,12 +91,11 @@ impl Trim {
             Some(0) => excess,
             limit => excess.min(limit.unwrap_or(DEFAULT_LIMIT)),
         };
-        count
-            - if count == len {
-                0
-            } else {
-                count % BATCH_ENTRIES
-            }
+        let in_whole_batches = count - count % BATCH_ENTRIES;
+        let is_worth_it = count == len
+            || (in_whole_batches < count
+                && stream.bytes_in(in_whole_batches..count) >= BATCH_BYTES);
+        if is_worth_it { count } else { in_whole_batches }
     }
 }
 
