@@ -77,3 +77,24 @@ fn scripts_that_are_sent_once_take_little_memory_and_evict_none_that_is_in_use()
         client.info_number("used_memory") < before + (1 << 20)
     });
 }
+
+#[test]
+fn idle_clients_keep_no_large_buffer_and_show_what_they_keep() {
+    let server = Server::start();
+    let mut admin = server.client();
+    admin.check("SETRANGE page 99999 x", "100000");
+    let before = admin.info_number("used_memory");
+    let mut readers = Vec::from_iter((0..300).map(|_| server.client()));
+    for reader in &mut readers {
+        assert_eq!(reader.call("GET page").text().len(), 100_000);
+    }
+    wait_until("the buffers are given back", || {
+        admin.info_number("used_memory") < before + 300 * 20_000
+    });
+    wait_until("each client shows its buffers", || {
+        let list = admin.call("CLIENT LIST").text();
+        let sizes = list.split(' ').filter_map(|it| it.strip_prefix("tot-mem="));
+        let is_small = |size: &&str| (1..20_000).contains(&size.parse().unwrap());
+        sizes.filter(is_small).count() >= 300
+    });
+}

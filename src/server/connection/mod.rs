@@ -54,6 +54,7 @@ pub async fn serve(server: Arc<Server>, client: Arc<Client>, home: usize, tls: O
         Box::new(move |waiting| {
             engine.stats.lane(home).sent_bytes.add(waiting.sent_bytes);
             reported.unsent_bytes.set(waiting.unsent_bytes as u64);
+            reported.buffer_bytes.set(waiting.buffer_bytes as u64);
             // A client that is taking a long reply, or sending a long pipeline, is not idle.
             let mut activity = reported.activity.lock();
             (activity.at, activity.input_bytes) = (now_ms(), waiting.input_bytes);

@@ -4,6 +4,7 @@
 //! room or in a blocking pop, the wire reads ahead, as far as `client-query-buffer-limit`. A client
 //! that stays past that and takes no reply would wait for ever, and is closed.
 
+use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
@@ -34,7 +35,14 @@ const MIN_READ_BYTES: usize = 1 << 10;
 const MAX_READ_BYTES: usize = 64 << 10;
 /// A buffer that has grown past this is given back once it is empty, for the next client to use.
 const KEPT_INPUT_BYTES: usize = 8 << 10;
-const KEPT_OUTPUT_BYTES: usize = 128 << 10;
+const KEPT_OUTPUT_BYTES: usize = 4 << 10;
+const MAX_SPARE_BYTES: usize = 128 << 10;
+const MAX_SPARES: usize = 16;
+
+thread_local! {
+    /// Output buffers that clients with long replies share, so that an idle one has none.
+    static SPARES: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Until {
@@ -91,6 +99,8 @@ pub fn past_limit(setting: &str) -> io::Error {
 pub struct Waiting {
     pub input_bytes: usize,
     pub unsent_bytes: usize,
+    /// The room in its buffers, used or not.
+    pub buffer_bytes: usize,
     /// What has left since it was last counted.
     pub sent_bytes: u64,
 }
@@ -117,11 +127,13 @@ pub struct Wire {
     /// Grows with the client's pipelines, so that ten thousand quiet clients stay cheap.
     read_bytes: usize,
     is_input_large: bool,
+    was_output_large: bool,
     /// Runs while the input is past its limit and nothing moves.
     stall: Option<Pin<Box<Sleep>>>,
     /// Tells others when what waits has changed.
     report: Report,
-    reported_output: usize,
+    /// The unsent bytes, and the room for them.
+    reported_output: (usize, usize),
 }
 
 impl Wire {
@@ -141,9 +153,10 @@ impl Wire {
             needs_flush: false,
             read_bytes: MIN_READ_BYTES,
             is_input_large: false,
+            was_output_large: false,
             stall: None,
             report,
-            reported_output: 0,
+            reported_output: (0, 0),
         }
     }
 
@@ -224,9 +237,11 @@ impl Wire {
     }
 
     fn report_waiting(&mut self) {
+        let buffer_bytes = self.input.capacity() + self.output.buffer().capacity();
         (self.report)(Waiting {
             input_bytes: self.input.len(),
             unsent_bytes: self.unsent_bytes(),
+            buffer_bytes,
             sent_bytes: std::mem::take(&mut self.sent),
         });
     }
@@ -259,10 +274,11 @@ impl Wire {
             let buffer = self.output.buffer();
             buffer.drain(..std::mem::take(&mut self.output_at));
             if unsent == 0 && buffer.capacity() > KEPT_OUTPUT_BYTES {
-                *buffer = Vec::new();
+                self.give_back_output();
             }
         }
-        if std::mem::replace(&mut self.reported_output, unsent) != unsent {
+        let output = (unsent, self.output.buffer().capacity());
+        if std::mem::replace(&mut self.reported_output, output) != output {
             self.report_waiting();
         }
         if !has_sent_its_share && unsent > self.bounds.hard_output_bytes {
@@ -270,6 +286,16 @@ impl Wire {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
         Ok(())
+    }
+
+    fn give_back_output(&mut self) {
+        let buffer = std::mem::take(self.output.buffer());
+        self.was_output_large = true;
+        SPARES.with_borrow_mut(|spares| {
+            if spares.len() < MAX_SPARES && buffer.capacity() <= MAX_SPARE_BYTES {
+                spares.push(buffer);
+            }
+        });
     }
 
     fn receive(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -288,6 +314,12 @@ impl Wire {
         self.has_hung_up = read == 0;
         self.has_unseen_input |= read > 0;
         self.received += read as u64;
+        if read > 0
+            && std::mem::take(&mut self.was_output_large)
+            && self.output.buffer().capacity() == 0
+        {
+            *self.output.buffer() = SPARES.with_borrow_mut(Vec::pop).unwrap_or_default();
+        }
         if read == self.read_bytes {
             self.read_bytes = (read * 4).min(MAX_READ_BYTES);
         }
