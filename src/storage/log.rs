@@ -177,6 +177,24 @@ impl Log {
         self.is_failing() && self.tail.lock().broken.is_some()
     }
 
+    /// For several records that count only together. Those that fitted could not be cut off again,
+    /// and would leave no room for any other write.
+    pub fn check_room(&self, bytes: u64) -> Result<(), String> {
+        let disk = rustix::fs::statvfs(self.path()).ok();
+        let Some(disk) = disk.filter(|disk| disk.f_blocks > 0) else {
+            return Ok(());
+        };
+        let free_blocks = match rustix::process::geteuid().is_root() {
+            true => disk.f_bfree,
+            false => disk.f_bavail,
+        };
+        if free_blocks.saturating_mul(disk.f_frsize) >= bytes {
+            return Ok(());
+        }
+        self.stats.failures.add(1);
+        Err(io::Error::from(rustix::io::Errno::NOSPC).to_string())
+    }
+
     /// Hands one record to the operating system and, if it `syncs`, waits until it is on disk.
     pub fn append(&self, effects: &[u8], syncs: bool) -> Result<(), String> {
         let checksum = crc32fast::hash(effects);

@@ -64,6 +64,10 @@ impl Context {
     /// and the effect that ends it.
     pub fn write_pieces(&self, effects: &[u8]) -> Result<(u64, Vec<u8>), Option<Refusal>> {
         static RUNS: AtomicU64 = AtomicU64::new(0);
+        if let Some(log) = self.log.get() {
+            let room = log.check_room((effects.len() + PIECE_BYTES) as u64);
+            room.map_err(|reason| Some(reason.into()))?;
+        }
         let id = RUNS.fetch_add(1, Relaxed);
         for (bytes, offset) in effects.chunks(PIECE_BYTES).zip((0..).step_by(PIECE_BYTES)) {
             let piece = Commit::coordinated();
