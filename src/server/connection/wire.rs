@@ -37,7 +37,7 @@ const MAX_READ_BYTES: usize = 64 << 10;
 const KEPT_INPUT_BYTES: usize = 8 << 10;
 const KEPT_OUTPUT_BYTES: usize = 4 << 10;
 const MAX_SPARE_BYTES: usize = 128 << 10;
-const MAX_SPARES: usize = 16;
+const MAX_SPARES: usize = 8;
 
 thread_local! {
     /// Output buffers that clients with long replies share, so that an idle one has none.
