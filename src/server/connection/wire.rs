@@ -132,7 +132,7 @@ pub struct Wire {
     stall: Option<Pin<Box<Sleep>>>,
     /// Tells others when what waits has changed.
     report: Report,
-    /// The unsent bytes, and the room for them.
+    /// The unsent bytes, and the room for them and for a read.
     reported_output: (usize, usize),
 }
 
@@ -237,7 +237,8 @@ impl Wire {
     }
 
     fn report_waiting(&mut self) {
-        let buffer_bytes = self.input.capacity() + self.output.buffer().capacity();
+        let buffer_bytes =
+            self.input.capacity().max(self.read_bytes) + self.output.buffer().capacity();
         (self.report)(Waiting {
             input_bytes: self.input.len(),
             unsent_bytes: self.unsent_bytes(),
@@ -277,7 +278,7 @@ impl Wire {
                 self.give_back_output();
             }
         }
-        let output = (unsent, self.output.buffer().capacity());
+        let output = (unsent, self.output.buffer().capacity() + self.read_bytes);
         if std::mem::replace(&mut self.reported_output, output) != output {
             self.report_waiting();
         }
