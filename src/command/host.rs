@@ -35,6 +35,7 @@ pub struct Message {
 }
 
 impl Message {
-    /// The longest payload that is delivered along with its neighbours.
+    /// So many messages in a row to one channel, each of up to so many bytes, are delivered as one.
+    pub const MAX_JOINED: usize = 64;
     pub const MAX_JOINED_BYTES: usize = 1024;
 }

@@ -12,9 +12,10 @@ pub fn publish(_: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     let receivers = call.host.receiver_count(channel);
     // Messages in a row to one channel reach each subscriber together.
     let joins = (call.outbox.last()).is_some_and(|last| *last.channel == *channel)
+        && !call.outbox.len().is_multiple_of(Message::MAX_JOINED)
         && payload.len() <= Message::MAX_JOINED_BYTES
         && call.host.pattern_count() == 0;
-    call.afford(if joins { receivers / 16 } else { receivers }, cost::READ)?;
+    call.afford(if joins { 0 } else { receivers }, cost::READ)?;
     call.outbox.push(Message {
         channel: channel.into(),
         payload: payload.into(),

@@ -16,9 +16,6 @@ use crate::engine::commit::{Commit, Outcome};
 use crate::resp::{Protocol, Reply};
 use crate::telemetry::Count;
 
-/// Messages in a row to one channel are queued for each subscriber in one step, up to so many.
-const MAX_JOINED_MESSAGES: usize = 64;
-
 /// A channel or a pattern.
 pub type Name = Arc<[u8]>;
 
@@ -163,7 +160,7 @@ impl Channels {
             let audience: SmallVec<[_; 2]> = registry.audience(&run[0].channel).collect();
             // A client in two groups hears each message by both before it hears the next.
             for messages in run.chunks(if audience.len() == 1 {
-                MAX_JOINED_MESSAGES
+                Message::MAX_JOINED
             } else {
                 1
             }) {
