@@ -1,6 +1,6 @@
-//! Sets, sorted sets, hashes, lists and streams whose clones share structure. No I/O.
+//! Sets, sorted sets, hashes, lists, streams and strings whose clones share structure. No I/O.
 //!
-//! Everything here is one counted B+ tree ([`tree`]) over packed leaves, of members ([`block`]), of
+//! Every collection is one counted B+ tree ([`tree`]) over packed leaves, of members ([`block`]), of
 //! [`integers`] or of any strings ([`pack`]). A clone costs one reference count; a change is made
 //! in place unless a clone still shares the node.
 
@@ -28,6 +28,7 @@ mod set;
 mod sorted_set;
 mod sorter;
 mod stream;
+mod string;
 #[cfg(test)]
 mod tests;
 pub mod tree;
@@ -46,6 +47,7 @@ pub use score::Score;
 pub use set::Set;
 pub use sorted_set::{Place, Scores, SortedSet};
 pub use stream::{Body, History, Stream, StreamId};
+pub use string::ByteString;
 
 /// A collection that has never had more members than this is one leaf.
 pub const SMALL_LEN: usize = 128;

@@ -1,9 +1,12 @@
 //! The strings that live beside sets, as counters and locks.
 
+use std::ops::Range;
+
 use super::budget::cost;
 use super::common::time::Time;
 use super::parse::{Options, int};
 use super::{Call, Error, Outcome};
+use crate::collections::ByteString;
 use crate::keyspace::{Entry, Reader, UnixMs, Value, View};
 use crate::resp::LongDouble;
 
@@ -51,8 +54,22 @@ impl<'a> Expiry<'a> {
     }
 }
 
+fn reply_part(call: &mut Call<'_>, string: &ByteString, range: Range<usize>) -> Outcome {
+    call.afford_bytes(range.len())?;
+    call.reply.bulk_of(range.len(), string.pieces(range));
+    Ok(())
+}
+
+#[inline]
+fn reply_whole(call: &mut Call<'_>, string: Option<&ByteString>) -> Outcome {
+    match string {
+        Some(long) if long.as_flat().is_none() => reply_part(call, long, 0..long.len()),
+        _ => call.reply_string(string.and_then(ByteString::as_flat)),
+    }
+}
+
 pub fn get(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    call.reply_string(reader.string(call.key())?)
+    reply_whole(call, reader.string(call.key())?)
 }
 
 pub fn mget(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
@@ -60,12 +77,12 @@ pub fn mget(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     call.args
         .tail(1)
         .iter()
-        .try_for_each(|key| call.reply_string(reader.string(key).ok().flatten()))
+        .try_for_each(|key| reply_whole(call, reader.string(key).ok().flatten()))
 }
 
 pub fn strlen(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     call.reply
-        .count(reader.string(call.key())?.map_or(0, <[u8]>::len));
+        .count(reader.string(call.key())?.map_or(0, ByteString::len));
     Ok(())
 }
 
@@ -105,17 +122,18 @@ pub fn getex(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
 
 pub fn getrange(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     let (first, last) = (int(call.args.at(2))?, int(call.args.at(3))?);
-    let string = reader.string(call.key())?.unwrap_or_default();
+    let Some(string) = reader.string(call.key())? else {
+        return call.reply_string(Some(b""));
+    };
     let place = |index: i64| match index {
         0.. => index as usize,
         _ => string.len().saturating_sub(index.unsigned_abs() as usize),
     };
     let is_reversed = first < 0 && last < first;
-    let part = string.get(place(first)..string.len().min(place(last) + 1));
-    call.reply_string(Some(part.filter(|_| !is_reversed).unwrap_or_default()))
+    let range = place(first)..string.len().min(place(last) + 1);
+    reply_part(call, string, if is_reversed { 0..0 } else { range })
 }
 
-/// Readers may hold the old string, so the work is that of copying it.
 fn overwrite(
     view: &mut View<'_>,
     call: &mut Call<'_>,
@@ -129,20 +147,21 @@ fn overwrite(
             "string exceeds maximum allowed size (proto-max-bulk-len)",
         ));
     }
-    call.afford(old_len.max(end) / cost::BYTES_PER_UNIT, cost::READ)?;
+    call.afford(1, cost::CHANGE)?;
+    call.afford_bytes(end - offset.min(old_len))?;
     call.reply.count(view.set_range(call.key(), offset, bytes)?);
     Ok(())
 }
 
 pub fn append(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
-    let len = view.reader().string(call.key())?.map_or(0, <[u8]>::len);
+    let len = view.reader().string(call.key())?.map_or(0, ByteString::len);
     overwrite(view, call, len, len, call.args.at(2))
 }
 
 pub fn setrange(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     let offset = usize::try_from(int(call.args.at(2))?)
         .map_err(|_| Error::Invalid("offset is out of range"))?;
-    let len = view.reader().string(call.key())?.map_or(0, <[u8]>::len);
+    let len = view.reader().string(call.key())?.map_or(0, ByteString::len);
     if call.args.at(3).is_empty() {
         call.reply.count(len);
         return Ok(());
@@ -233,7 +252,13 @@ pub fn increment(view: &mut View<'_>, call: &mut Call<'_>, sign: i64) -> Outcome
         .checked_mul(sign)
         .ok_or(Error::Invalid("decrement would overflow"))?;
     let entry = view.reader().entry(call.key());
-    let old = entry.map_or(Ok(0), |entry| int(entry.value.as_string()?))?;
+    let old = entry.map_or(Ok(0), |entry| {
+        int(entry
+            .value
+            .as_string()?
+            .as_flat()
+            .ok_or(Error::NotInteger)?)
+    })?;
     let new = old.checked_add(amount).ok_or(Error::Overflow)?;
     let deadline = entry.and_then(Entry::expires_at);
     put_string(
@@ -250,7 +275,7 @@ pub fn incrbyfloat(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     let entry = view.reader().entry(call.key());
     let parse = |text| LongDouble::parse(text).ok_or(Error::NotFloat);
     let old = entry.map_or(Ok(LongDouble::ZERO), |entry| {
-        parse(entry.value.as_string()?)
+        parse(entry.value.as_string()?.as_flat().ok_or(Error::NotFloat)?)
     })?;
     let sum = old.sum_text(parse(call.args.at(2))?);
     let sum = sum.ok_or(Error::NotFinite)?;

@@ -15,7 +15,7 @@ mod key;
 mod listing;
 mod lists;
 mod partition;
-mod patch;
+
 mod replay;
 mod rescoring;
 mod slot;

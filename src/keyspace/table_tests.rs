@@ -137,8 +137,14 @@ fn rows_of_every_form_give_back_what_they_were_given() {
                 );
                 assert_eq!((entry.value.kind(), entry.value.size()), (value.kind(), 1));
                 assert_eq!(
-                    (entry.value.as_string(), entry.value.score(&bytes)),
-                    (value.as_string(), value.score(&bytes))
+                    (
+                        entry.value.as_string().map(|string| string.whole()),
+                        entry.value.score(&bytes)
+                    ),
+                    (
+                        value.as_string().map(|string| string.whole()),
+                        value.score(&bytes)
+                    )
                 );
             }
         }

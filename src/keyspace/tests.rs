@@ -48,7 +48,7 @@ pub fn contents(partitions: &Partitions) -> Contents {
         members: match entry.value.plain() {
             Value::Set(set) => listed(set.iter().map(|member| (member, Score::default()))),
             Value::SortedSet(set) => listed(set.iter()),
-            Value::String(bytes) => in_order([text(bytes)]),
+            Value::String(bytes) => in_order([text(&bytes.whole())]),
             Value::Hash(hash) => {
                 let mut pairs: Vec<_> = hash.iter().map(|pair| format!("{pair:?}")).collect();
                 // With more members than the tiny histories have, it may have been large.

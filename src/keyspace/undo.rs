@@ -1,6 +1,5 @@
 //! The steps that take a change back, for each type of value.
 
-use super::patch::patch;
 use super::value::without_members;
 use super::{Db, Entry, Name, OwnedKey, Store, Table, UnixMs, Value};
 use crate::collections::{History, SMALL_LEN, Score, StreamId};
@@ -37,9 +36,11 @@ impl Undo {
             Self::Entry(key, entry) => _ = store.put(key.key(), entry),
             Self::Expiry(key, expires_at) => store.set_expiry(key.key(), expires_at),
             Self::Database(db, mut shares, _) => store.swap_database(db, &mut shares),
-            Self::Range(len, offset, bytes) => {
-                restore(store, edited, |value| patch(value, len, offset, &bytes))
-            }
+            Self::Range(len, offset, bytes) => restore(store, edited, |value| {
+                if let Value::String(string) = value {
+                    string.patch(len, offset, &bytes);
+                }
+            }),
             Self::Edited(key) => *edited = Some(key),
             Self::Member(member, score, deadline) => {
                 restore(store, edited, |value| {

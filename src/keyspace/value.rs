@@ -5,7 +5,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use triomphe::Arc;
 
-use crate::collections::{Evacuation, Hash, List, Loads, SMALL_LEN, Score, Set, SortedSet, Stream};
+use crate::collections::{
+    ByteString, Evacuation, Hash, List, Loads, SMALL_LEN, Score, Set, SortedSet, Stream,
+};
 
 /// Freeing a value with more members than this, or one of more bytes, takes long.
 const BULKY_MEMBERS: usize = 512;
@@ -55,7 +57,7 @@ impl Kind {
 
 #[derive(Clone)]
 pub enum Value {
-    String(Arc<[u8]>),
+    String(ByteString),
     Set(Set),
     SortedSet(SortedSet),
     Hash(Hash),
@@ -98,7 +100,7 @@ impl Expiring {
 impl Value {
     pub fn empty(kind: Kind) -> Self {
         match kind {
-            Kind::String => Self::String(Arc::from(&[][..])),
+            Kind::String => Self::String(ByteString::default()),
             Kind::Set => Self::Set(Set::default()),
             Kind::SortedSet => Self::SortedSet(SortedSet::default()),
             Kind::Hash => Self::Hash(Hash::default()),
@@ -131,7 +133,7 @@ impl Value {
     }
 
     #[inline]
-    pub fn as_string(&self) -> Result<&[u8], WrongType> {
+    pub fn as_string(&self) -> Result<&ByteString, WrongType> {
         if let Self::String(bytes) = self {
             Ok(bytes)
         } else {
@@ -208,13 +210,14 @@ impl Value {
     #[inline]
     pub fn is_large(&self) -> bool {
         self.size() > SMALL_LEN
+            || matches!(self, Self::String(string) if string.as_flat().is_none())
     }
 
     /// Where the reference count of a string or a set is, and all else starts.
     #[inline]
     pub fn address(&self) -> Option<*const u8> {
         match self {
-            Self::String(bytes) => Some(bytes.heap_ptr().cast()),
+            Self::String(string) => Some(string.address()),
             Self::Set(set) => Some(set.address()),
             Self::SortedSet(set) => Some(set.address()),
             Self::Expiring(expiring) => Some(expiring.heap_ptr().cast()),
@@ -238,7 +241,7 @@ impl Value {
         /// The processor follows on by itself from there.
         const STRING_BYTES: usize = 1024;
         match self.plain() {
-            Self::String(bytes) => loads.add(bytes[..].as_ptr(), bytes.len().min(STRING_BYTES)),
+            Self::String(string) => loads.add(string.address(), string.len().min(STRING_BYTES)),
             Self::Set(set) => set.expect_root(loads),
             Self::SortedSet(set) => set.expect_roots(loads),
             Self::Hash(_) | Self::List(_) | Self::Stream(_) | Self::Expiring(_) => {}
@@ -339,14 +342,7 @@ impl Value {
 
     pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
         match self {
-            Self::String(bytes) => {
-                let address = |bytes: &Arc<[u8]>| bytes.heap_ptr().cast();
-                if bytes.len() <= Evacuation::MAX_BYTES
-                    && evacuation.takes(address(bytes), Arc::count(bytes))
-                {
-                    *bytes = evacuation.copy_out(|| Arc::from(&**bytes), address);
-                }
-            }
+            Self::String(string) => string.evacuate(evacuation),
             Self::Set(set) => set.evacuate(evacuation),
             Self::SortedSet(set) => set.evacuate(evacuation),
             Self::Hash(hash) => hash.evacuate(evacuation),
@@ -364,7 +360,7 @@ impl Value {
 
     pub fn estimate_heap_bytes(&self) -> usize {
         match self {
-            Self::String(bytes) => bytes.len() + size_of::<usize>(),
+            Self::String(string) => string.estimate_heap_bytes(),
             Self::Set(set) => set.estimate_heap_bytes(),
             Self::SortedSet(set) => set.estimate_heap_bytes(),
             Self::Hash(hash) => hash.estimate_heap_bytes(),

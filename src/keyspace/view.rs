@@ -8,7 +8,7 @@ use super::{
     Db, Editor, Entry, Extent, Journal, Key, Kind, Listing, Lookup, Store, Table, UnixMs, Value,
     WrongType,
 };
-use crate::collections::{Hash, List, Set, SortedSet, Stream};
+use crate::collections::{ByteString, Hash, List, Set, SortedSet, Stream};
 
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
@@ -42,7 +42,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline]
-    pub fn string(self, name: &[u8]) -> Result<Option<&'a [u8]>, WrongType> {
+    pub fn string(self, name: &[u8]) -> Result<Option<&'a ByteString>, WrongType> {
         self.value(name).map(Value::as_string).transpose()
     }
 

@@ -185,6 +185,16 @@ impl Reply {
         }
     }
 
+    /// A string of `len` bytes that come in pieces.
+    pub fn bulk_of<'a>(&mut self, len: usize, pieces: impl Iterator<Item = &'a [u8]>) {
+        if self.admit(len) {
+            self.bytes.reserve(len + 24);
+            self.header(b'$', len);
+            pieces.for_each(|piece| self.raw(piece));
+            self.raw(b"\r\n");
+        }
+    }
+
     /// Two words that overlap copy most members without a call.
     #[inline(always)]
     fn bulk_by_ends<const BYTES: usize>(&mut self, bytes: &[u8]) {

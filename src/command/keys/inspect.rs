@@ -32,7 +32,7 @@ fn encoding(value: &Value) -> &'static str {
     const EMBEDDED_STRING_BYTES: usize = 44;
     const LISTPACK_BYTES: usize = 8192;
     match value {
-        Value::String(bytes) if parse_int(bytes).is_some() => "int",
+        Value::String(string) if string.as_flat().and_then(parse_int).is_some() => "int",
         Value::String(bytes) if bytes.len() <= EMBEDDED_STRING_BYTES => "embstr",
         Value::String(_) => "raw",
         Value::Set(set)

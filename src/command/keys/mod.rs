@@ -5,6 +5,7 @@ pub mod expire;
 mod inspect;
 mod manage;
 pub mod sort;
+mod sort_pattern;
 pub mod survey;
 
 pub use inspect::{exists, memory_usage, object_encoding, type_of};

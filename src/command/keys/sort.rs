@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::sort_pattern::{Found, Pattern};
 use crate::collections::Member;
 use crate::command::budget::cost;
 use crate::command::parse::int;
@@ -11,79 +12,6 @@ use crate::resp::{Args, parse_float};
 
 /// For an element's place in the order, and for each key that it names.
 const ELEMENT_COST: usize = 8;
-
-#[derive(Clone, Copy)]
-enum Pattern<'a> {
-    /// `#`.
-    Element,
-    /// It has no `*`.
-    Nothing,
-    Key {
-        before: &'a [u8],
-        after: &'a [u8],
-        field: Option<&'a [u8]>,
-    },
-}
-
-impl<'a> Pattern<'a> {
-    fn parse(text: &'a [u8]) -> Self {
-        let Some(star) = memchr::memchr(b'*', text) else {
-            return if text == b"#" {
-                Self::Element
-            } else {
-                Self::Nothing
-            };
-        };
-        let rest = &text[star + 1..];
-        let arrow = memchr::memmem::find(rest, b"->").filter(|at| at + 2 < rest.len());
-        Self::Key {
-            before: &text[..star],
-            after: &rest[..arrow.unwrap_or(rest.len())],
-            field: arrow.map(|at| &rest[at + 2..]),
-        }
-    }
-
-    fn key(self, element: &[u8]) -> Option<Vec<u8>> {
-        match self {
-            Self::Key { before, after, .. } => Some([before, element, after].concat()),
-            Self::Element | Self::Nothing => None,
-        }
-    }
-
-    /// The length of its keys, less that of the element.
-    fn fixed_bytes(self) -> usize {
-        match self {
-            Self::Key { before, after, .. } => before.len() + after.len(),
-            Self::Element | Self::Nothing => 0,
-        }
-    }
-
-    fn find<'v>(self, reader: Reader<'v>, element: Member<'v>) -> Option<Member<'v>> {
-        match self {
-            Self::Element => Some(element),
-            Self::Nothing => None,
-            Self::Key { field, .. } => {
-                let value = reader.value(&self.key(&element)?)?;
-                match field {
-                    None => value.as_string().ok().map(Member::from),
-                    Some(field) => value.as_hash().ok()?.get(field),
-                }
-            }
-        }
-    }
-
-    /// Borrows what it finds, as any number of elements may lead to one long string.
-    fn look_up<'v>(
-        self,
-        reader: Reader<'v>,
-        element: Member<'v>,
-        budget: &mut Budget,
-    ) -> Result<Option<Member<'v>>, Error> {
-        let found = self.find(reader, element);
-        budget.spend(found.map_or(0, |found| found.len()) / cost::BYTES_PER_UNIT)?;
-        Ok(found)
-    }
-}
 
 struct Sort<'a> {
     source: &'a [u8],
@@ -236,20 +164,22 @@ impl<'a> Sort<'a> {
             elements = if self.is_alpha {
                 self.order(elements, call.is_replayed, look_up)?
             } else {
-                self.order(elements, false, |own| weight(look_up(own)?.as_deref()))?
+                self.order(elements, false, |own| {
+                    weight(look_up(own)?.as_ref().map(Found::whole).as_deref())
+                })?
             };
         }
         let (mut results, mut bytes) = (Vec::new(), 0);
         for element in elements {
             for pattern in &self.gets {
                 let result = pattern.look_up(reader, element, call.budget)?;
-                bytes += result.map_or(0, |own| own.len()) + size_of::<Name>();
+                bytes += result.map_or(0, |own| own.size_bytes()) + size_of::<Name>();
                 if bytes > call.host.max_string_bytes() {
                     return Err(Error::Invalid(
                         "the result is larger than proto-max-bulk-len",
                     ));
                 }
-                results.push(result.map(|own| Name::from(&*own)));
+                results.push(result.map(|own| Name::from(&*own.whole())));
             }
         }
         Ok(results)

@@ -1,8 +1,12 @@
 //! Writing effects.
 
+use std::ops::Range;
+
 use super::Effect;
 use super::code::*;
-use crate::collections::{Direction, History, Member, Score, Set, Side, StreamId, append_short};
+use crate::collections::{
+    ByteString, Direction, History, Member, Score, Set, Side, StreamId, append_short,
+};
 use crate::keyspace::{Kind, UnixMs, Value};
 
 #[derive(Default)]
@@ -27,6 +31,13 @@ impl Effects {
     #[inline]
     fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
         append_short(&mut self.number(bytes.len() as u64).0, bytes);
+        self
+    }
+
+    #[inline]
+    fn part(&mut self, string: &ByteString, range: Range<usize>) -> &mut Self {
+        self.number(range.len() as u64).0.reserve(range.len());
+        (string.pieces(range)).for_each(|piece| append_short(&mut self.0, piece));
         self
     }
 
@@ -67,7 +78,7 @@ impl Effects {
 
     fn value(&mut self, value: &Value) -> &mut Self {
         match value {
-            Value::String(bytes) => self.byte(PUT_STRING).bytes(bytes),
+            Value::String(string) => self.byte(PUT_STRING).part(string, 0..string.len()),
             Value::Set(set) => self.set(set),
             Value::SortedSet(set) => {
                 self.byte(PUT_SORTED_SET).number(set.len() as u64);
@@ -119,7 +130,10 @@ impl Effects {
                 };
                 self.byte(code).bytes(member).number(at.unwrap_or(0))
             }
-            Effect::SetRange(at, bytes) => self.byte(SET_RANGE).number(at as u64).bytes(bytes),
+            Effect::SetRange(string, range) => self
+                .byte(SET_RANGE)
+                .number(range.start as u64)
+                .part(string, range),
             Effect::Swap(first, second) => self.byte(SWAP).byte(first).byte(second),
             Effect::Flush(db) => self.byte(FLUSH).byte(db),
             Effect::RemoveRange(first, last, ranks) => {

@@ -8,7 +8,7 @@ mod encode;
 use std::ops::Range;
 
 use super::{Db, Kind, UnixMs, Value};
-use crate::collections::{History, Score, Side, StreamId};
+use crate::collections::{ByteString, History, Score, Side, StreamId};
 pub use decode::{Decoded, Decoder, MalformedEffect, decode_deadlines};
 pub(super) use encode::Effects;
 pub use encode::{encode_deadlines, encode_piece, encode_piece_end};
@@ -31,7 +31,7 @@ pub(super) enum Effect<'a> {
     /// Removes the members whose deadlines are no later than this.
     Reap(UnixMs),
     /// Overwrites a string from an offset that is within it, or at its end.
-    SetRange(usize, &'a [u8]),
+    SetRange(&'a ByteString, Range<usize>),
     Swap(Db, Db),
     SetField(&'a [u8], &'a [u8]),
     RemoveField(&'a [u8]),

@@ -72,7 +72,7 @@ fn with_packed<T>(value: &Value, pack: impl FnOnce(u8, &[u8], &[u8]) -> T) -> Op
         (bytes.len() <= max_bytes).then(|| pack(form, head, bytes))
     };
     match value {
-        Value::String(bytes) => pack(STRING, &[], bytes),
+        Value::String(string) => pack(STRING, &[], string.as_flat()?),
         Value::Set(set) if set.len() == 1 => pack(MEMBER, &[], &set.at(0)),
         Value::SortedSet(set) if set.len() == 1 && set.is_small() => {
             let (member, score) = set.at(0);

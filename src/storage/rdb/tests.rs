@@ -414,7 +414,7 @@ fn what_is_written_reads_back_however_it_arrives() -> io::Result<()> {
         writer.select_db(db)?;
         let value = match index % 3 {
             0 => {
-                writer.string(&name, expiry, &members[0].0)?;
+                writer.string(&name, expiry, &members[0].0[..].into())?;
                 Value::String(members[0].0.clone())
             }
             1 => {

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use super::format::{BUFFER_BYTES, Checksum, kind, length, new_checksum, opcode};
 use super::stream;
-use crate::collections::{Hash, List, Stream};
+use crate::collections::{ByteString, Hash, List, Stream};
 
 /// The dump is incomplete until `finish`, and unusable after any error.
 pub struct Writer<W: Write> {
@@ -56,10 +56,11 @@ impl<W: Write> Writer<W> {
         &mut self,
         name: &[u8],
         expires_at_ms: Option<u64>,
-        value: &[u8],
+        value: &ByteString,
     ) -> io::Result<()> {
         self.put_key(kind::STRING, name, expires_at_ms)?;
-        self.put_string(value)
+        self.put_number(value.len() as u64)?;
+        (value.pieces(0..value.len())).try_for_each(|piece| self.put(piece))
     }
 
     /// Fails unless `members` yields exactly `len`.

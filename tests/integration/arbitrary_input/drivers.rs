@@ -98,7 +98,7 @@ fn contents(partitions: &Partitions) -> Contents {
         let mut members = match value.plain() {
             Value::SortedSet(set) => scored(set),
             Value::Set(set) => set.iter().map(|member| unscored(&member)).collect(),
-            Value::String(bytes) => vec![unscored(bytes)],
+            Value::String(bytes) => vec![unscored(&bytes.whole())],
             Value::Hash(hash) => hash
                 .iter()
                 .map(|pair| unscored(format!("{pair:?}").as_bytes()))
