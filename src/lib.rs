@@ -14,6 +14,8 @@ pub mod engine;
 #[doc(hidden)]
 pub mod keyspace;
 #[doc(hidden)]
+pub mod memory;
+#[doc(hidden)]
 pub mod replication;
 #[doc(hidden)]
 pub mod resp;

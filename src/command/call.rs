@@ -55,6 +55,15 @@ impl<'a> Call<'a> {
         Ok(())
     }
 
+    /// The longest that a string may grow. A primary has gone by its own setting.
+    pub fn max_string_bytes(&self) -> usize {
+        if self.is_replayed {
+            i32::MAX as usize
+        } else {
+            self.host.max_string_bytes()
+        }
+    }
+
     /// The arguments from `index` on.
     #[inline]
     pub fn options(&self, index: usize) -> Options<'a> {

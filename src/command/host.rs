@@ -2,11 +2,15 @@
 
 use std::sync::Arc;
 
-use crate::keyspace::OwnedKey;
+use crate::keyspace::{Key, OwnedKey, Usage, UsageClock};
 
 pub trait Host {
     /// The longest that a string may grow.
     fn max_string_bytes(&self) -> usize;
+
+    fn usage_clock(&self) -> UsageClock;
+
+    fn published_usage(&self, key: Key<'_>) -> Option<Usage>;
 
     /// The keys that clients watch or wait on.
     fn keys_of_interest(&self) -> Vec<OwnedKey>;

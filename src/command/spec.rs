@@ -114,6 +114,10 @@ bitflags::bitflags! {
         const SCRIPT = 1 << 16;
         /// A script that is allowed to write.
         const MAY_WRITE = 1 << 17;
+/// It does not count as a use of its keys.
+const NO_TOUCH = 1 << 18;
+/// It does even after CLIENT NO-TOUCH.
+const TOUCHES = 1 << 19;
     }
 }
 

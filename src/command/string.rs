@@ -142,7 +142,7 @@ fn overwrite(
     bytes: &[u8],
 ) -> Outcome {
     let end = offset + bytes.len();
-    if end > call.host.max_string_bytes() {
+    if end > call.max_string_bytes() {
         return Err(Error::Invalid(
             "string exceeds maximum allowed size (proto-max-bulk-len)",
         ));

@@ -428,11 +428,11 @@ fn rows() -> Vec<Spec> {
                 "Removes keys.";
             "unlink", -2, CHANGES_ALL, [FAST BY_NAME], Write(keys::del),
                 "Removes keys, as DEL does.";
-            "exists", -2, READS_ALL, [FAST BY_NAME], Read(keys::exists),
+            "exists", -2, READS_ALL, [FAST BY_NAME NO_TOUCH], Read(keys::exists),
                 "Counts the given keys that exist.";
-            "touch", -2, READS_ALL, [FAST BY_NAME], Read(keys::exists),
-                "Counts the given keys that exist, as EXISTS does.";
-            "type", 2, READS_ONE, [FAST BY_NAME], Read(keys::type_of),
+            "touch", -2, READS_ALL, [FAST BY_NAME TOUCHES], Read(keys::exists),
+                "Marks keys as used, and counts those that exist.";
+            "type", 2, READS_ONE, [FAST BY_NAME NO_TOUCH], Read(keys::type_of),
                 "Gives a key's type.";
             "rename", 3, CHANGES_TWO, [FAST], Write(keys::rename),
                 "Renames a key.";
@@ -460,20 +460,23 @@ fn rows() -> Vec<Spec> {
                 "Sets a key's deadline in Unix seconds.";
             "pexpireat", -3, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| expire::expire(keys, call, Time::UnixMilliseconds)),
                 "Sets a key's deadline in Unix milliseconds.";
-            "ttl", 2, READS_ONE, [FAST BY_NAME], Read(|keys, call| expire::ttl(keys, call, Time::Seconds)),
+            "ttl", 2, READS_ONE, [FAST BY_NAME NO_TOUCH], Read(|keys, call| expire::ttl(keys, call, Time::Seconds)),
                 "Gives a key's deadline in seconds from now.";
-            "pttl", 2, READS_ONE, [FAST BY_NAME], Read(|keys, call| expire::ttl(keys, call, Time::Milliseconds)),
+            "pttl", 2, READS_ONE, [FAST BY_NAME NO_TOUCH], Read(|keys, call| expire::ttl(keys, call, Time::Milliseconds)),
                 "Gives a key's deadline in milliseconds from now.";
-            "expiretime", 2, READS_ONE, [FAST BY_NAME], Read(|keys, call| expire::ttl(keys, call, Time::UnixSeconds)),
+            "expiretime", 2, READS_ONE, [FAST BY_NAME NO_TOUCH], Read(|keys, call| expire::ttl(keys, call, Time::UnixSeconds)),
                 "Gives a key's deadline in Unix seconds.";
-            "pexpiretime", 2, READS_ONE, [FAST BY_NAME], Read(|keys, call| expire::ttl(keys, call, Time::UnixMilliseconds)),
+            "pexpiretime", 2, READS_ONE, [FAST BY_NAME NO_TOUCH], Read(|keys, call| expire::ttl(keys, call, Time::UnixMilliseconds)),
                 "Gives a key's deadline in Unix milliseconds.";
             "persist", 2, CHANGES_ONE, [FAST BY_NAME], Write(expire::persist),
                 "Clears a key's deadline.";
             "object", -2, NO_KEYS, [], Container,
                 "Inspects a value.";
-            "object|encoding", 3, READS_SECOND, [FAST], Read(keys::object_encoding),
+            "object|encoding", 3, READS_SECOND, [FAST NO_TOUCH], Read(keys::object_encoding),
                 "Names the value's encoding in Redis's terms.";
+        "object|idletime", 3, READS_SECOND, [FAST NO_TOUCH], Read(keys::object_idle_time), "Gives the seconds since a key was last used.";
+        "object|freq", 3, READS_SECOND, [FAST NO_TOUCH], Read(keys::object_frequency), "Gives the logarithm of how often a key is used.";
+        "object|refcount", 3, READS_SECOND, [FAST NO_TOUCH], Read(keys::object_references), "Gives 1 for a key that exists.";
             "object|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
         }
@@ -594,7 +597,7 @@ fn rows() -> Vec<Spec> {
                 "Reports the server's state.";
             "memory", -2, NO_KEYS, [], Container,
                 "Inspects memory use.";
-            "memory|usage", -3, READS_SECOND, [], Read(keys::memory_usage),
+            "memory|usage", -3, READS_SECOND, [NO_TOUCH], Read(keys::memory_usage),
                 "Estimates the bytes that a key takes.";
             "memory|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";

@@ -2,6 +2,7 @@
 //! CONFIG GET and CONFIG SET, so each value is parsed and checked in one place.
 
 mod default_user;
+mod eviction;
 mod file;
 mod invocation;
 mod loader;
@@ -19,6 +20,7 @@ use std::path::PathBuf;
 
 use tracing::level_filters::LevelFilter;
 
+pub use eviction::{Eviction, Order, Policy};
 pub use invocation::{Invocation, parse_invocation};
 use settings::{Change, SETTINGS};
 pub use types::{
@@ -85,6 +87,10 @@ pub struct Config {
     pub max_reply_size: usize,
     /// 0 is no limit.
     pub maxmemory: u64,
+    pub maxmemory_policy: Eviction,
+    pub maxmemory_samples: usize,
+    pub lfu_log_factor: u32,
+    pub lfu_decay_time: u32,
 
     pub enable_scripts: bool,
     /// Milliseconds; 0 is never.
@@ -184,6 +190,10 @@ impl Default for Config {
             client_output_buffer_limit: OutputLimits::default(),
             max_reply_size: 512 * MB,
             maxmemory: 0,
+            maxmemory_policy: Eviction(None),
+            maxmemory_samples: 5,
+            lfu_log_factor: 10,
+            lfu_decay_time: 1,
             enable_scripts: true,
             busy_reply_threshold: 5000,
             script_memory_limit: 512 * MB,

@@ -112,13 +112,13 @@ const WITHOUT_EFFECT: &str = "
     io-threads-do-reads jemalloc-bg-thread key-load-delay key-memory-histograms
     latency-tracking latency-tracking-info-percentiles
     lazyfree-lazy-eviction lazyfree-lazy-expire lazyfree-lazy-server-del lazyfree-lazy-user-del
-    lazyfree-lazy-user-flush lfu-decay-time lfu-log-factor list-compress-depth
+    lazyfree-lazy-user-flush list-compress-depth
     list-max-listpack-size list-max-ziplist-entries list-max-ziplist-size list-max-ziplist-value
     loading-process-events-interval-bytes locale-collate log-format log-timestamp-format
     lookahead lua-enable-deprecated-api lua-enable-insecure-api lua-replicate-commands
     max-new-connections-per-cycle
     max-new-tls-connections-per-cycle maxmemory-clients maxmemory-eviction-tenacity
-    maxmemory-samples min-io-threads-avoid-copy-reply
+    min-io-threads-avoid-copy-reply
     min-string-size-avoid-copy-reply min-string-size-avoid-copy-reply-threaded mptcp
     no-appendfsync-on-rewrite notify-keyspace-events oom-score-adj oom-score-adj-values
     prefetch-batch-max-size proc-title-template

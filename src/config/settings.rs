@@ -13,7 +13,7 @@ use super::words::{
     GB, Keywords, MB, Parsed, Rejection, directory, file_mode, file_name, integer, keyword, path,
     show, show_keyword, show_list, show_path, show_yes_no, size, text, yes_no,
 };
-use super::{Config, MAX_SHARDS};
+use super::{Config, Eviction, MAX_SHARDS};
 
 pub struct Setting {
     pub name: &'static str,
@@ -81,19 +81,6 @@ const LOG_LEVELS: &Keywords<LevelFilter> = &[
     ("notice", LevelFilter::INFO),
     ("warning", LevelFilter::WARN),
     ("nothing", LevelFilter::OFF),
-];
-
-const POLICY_EVICTS: &Keywords<bool> = &[
-    ("volatile-lru", true),
-    ("volatile-lfu", true),
-    ("volatile-random", true),
-    ("volatile-ttl", true),
-    ("volatile-lrm", true),
-    ("allkeys-lru", true),
-    ("allkeys-lfu", true),
-    ("allkeys-random", true),
-    ("allkeys-lrm", true),
-    ("noeviction", false),
 ];
 
 fn set<T>(value: T, field: &mut T) -> Parsed<()> {
@@ -390,7 +377,7 @@ pub static SETTINGS: &[Setting] = &[
     },
     Setting {
         name: "maxmemory",
-        help: "Memory above which growing writes are refused; 0 for no limit",
+        help: "Memory above which keys are evicted, or growing writes refused; 0 for no limit",
         change: Change::Live,
         arity: Arity::One,
         parse: |config, value| set(size(value, 0..=u64::MAX)?, &mut config.maxmemory),
@@ -398,14 +385,53 @@ pub static SETTINGS: &[Setting] = &[
     },
     Setting {
         name: "maxmemory-policy",
-        help: "Always noeviction: no key is dropped to make room",
+        help: "Which keys are evicted to make room",
         change: Change::Live,
         arity: Arity::One,
-        parse: |_, value| match keyword(value, POLICY_EVICTS)? {
-            true => Err(Rejection::Unimplemented("only noeviction is implemented")),
-            false => Ok(()),
+        parse: |config, value| match &value.to_ascii_lowercase()[..] {
+            b"volatile-lrm" | b"allkeys-lrm" => {
+                Err(Rejection::Unimplemented("LRM is not implemented"))
+            }
+            _ => set(
+                keyword(value, Eviction::KEYWORDS)?,
+                &mut config.maxmemory_policy,
+            ),
         },
-        show: |_| show("noeviction"),
+        show: |config| show(config.maxmemory_policy.name()),
+    },
+    Setting {
+        name: "maxmemory-samples",
+        help: "Keys that are looked at for each that is evicted",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| set(integer(value, 1..=64)?, &mut config.maxmemory_samples),
+        show: |config| show(config.maxmemory_samples),
+    },
+    Setting {
+        name: "lfu-log-factor",
+        help: "The higher, the more uses each step of a key's frequency takes",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                integer(value, 0..=INT_MAX as u32)?,
+                &mut config.lfu_log_factor,
+            )
+        },
+        show: |config| show(config.lfu_log_factor),
+    },
+    Setting {
+        name: "lfu-decay-time",
+        help: "Minutes in which a key's frequency falls by one; 0 for never",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                integer(value, 0..=INT_MAX as u32)?,
+                &mut config.lfu_decay_time,
+            )
+        },
+        show: |config| show(config.lfu_decay_time),
     },
     Setting {
         name: "requirepass",

@@ -320,11 +320,11 @@ fn each_dir_is_relative_to_the_one_before() {
 
 #[test]
 fn directives_without_effect_share_one_warning() {
-    let text = "daemonize yes\nhz 10\nHZ 20\ndatabases 32\nmaxmemory-policy allkeys-lru\n\
+    let text = "daemonize yes\nhz 10\nHZ 20\ndatabases 32\nmaxmemory-policy allkeys-lrm\n\
         client-output-buffer-limit normal 2mb 1mb 5";
     let (config, warnings) = start_with(text, &[], None).unwrap();
     let expected = "These settings have no effect: daemonize, hz, databases (there are always 16), \
-        maxmemory-policy (only noeviction is implemented)";
+        maxmemory-policy (LRM is not implemented)";
     assert_eq!(warnings, [expected]);
     let limit = config.client_output_buffer_limit.normal;
     assert_eq!(
@@ -421,6 +421,7 @@ fn default_user_is_accepted_only_if_it_says_the_same_as_requirepass() {
 fn each_setting_changes_its_own_value_and_reads_back_what_it_shows() {
     let defaults = Config::default();
     let candidates = [
+        "allkeys-lru",
         "7",
         "9",
         "2097152",
@@ -439,7 +440,7 @@ fn each_setting_changes_its_own_value_and_reads_back_what_it_shows() {
         let mut config = defaults.clone();
         assert!((setting.parse)(&mut config, &(setting.show)(&defaults)).is_ok());
         assert_eq!(config, defaults, "{}", setting.name);
-        if ["databases", "maxmemory-policy"].contains(&setting.name) {
+        if setting.name == "databases" {
             continue;
         }
         let took_one = candidates.iter().any(|value| {
@@ -498,11 +499,7 @@ fn config_set_fails_with_the_texts_of_redis() {
         ),
         ("save", "1", "Invalid save parameters"),
         ("save", "0 1", "Invalid save parameters"),
-        (
-            "maxmemory-policy",
-            "allkeys-lru",
-            "only noeviction is implemented",
-        ),
+        ("maxmemory-policy", "allkeys-lrm", "LRM is not implemented"),
         ("MAXCLIENTS", "2", "duplicate parameter"),
     ];
     for (name, value, reason) in cases {

@@ -153,7 +153,7 @@ impl<'a> Editor<'a> {
             let bytes = self.value.estimate_heap_bytes() / version.len() * ranks.len();
             self.journal.changes += ranks.len() as u64;
             self.journal.growth_bytes -= bytes as i64;
-            self.journal.keep_version(self.value, bytes);
+            self.journal.keep_version(self.value);
         }
         if !keeps_version || self.value.deadlines().is_some() {
             for (member, score) in version.range(ranks.clone()) {

@@ -31,7 +31,7 @@ impl Editor<'_> {
             self.journal.growth_bytes += bytes(new) as i64 - bytes(old) as i64;
             if Undo::wants_version(1, bytes(old)) || old.is_none() && hash.would_change_form(field)
             {
-                self.journal.keep_version(self.value, bytes(old));
+                self.journal.keep_version(self.value);
             } else {
                 self.journal.keep(false, || {
                     Undo::Field(OldField {

@@ -70,9 +70,9 @@ impl Journal {
         }
     }
 
-    /// Keeps a collection as it is, before it loses about `lost_bytes`.
-    pub(super) fn keep_version(&mut self, value: &Value, lost_bytes: usize) {
-        self.keep(false, || Undo::Version(value.clone(), lost_bytes));
+    /// Keeps a collection as it is, before it loses much.
+    pub(super) fn keep_version(&mut self, value: &Value) {
+        self.keep(false, || Undo::Version(value.clone()));
     }
 
     #[inline]
@@ -147,17 +147,12 @@ impl Journal {
     pub fn clear(&mut self, mut discard: impl FnMut(Garbage)) {
         for step in self.undo.drain(..) {
             match step {
-                Undo::Entry(_, Some(entry)) => {
-                    if let Some(bytes) = entry.value.bulk_bytes() {
-                        discard(Garbage::new(entry, bytes));
-                    }
-                }
-                Undo::Version(old, bytes) => discard(Garbage::new(old, bytes)),
-                Undo::Database(_, shares, bytes @ 1..) => discard(Garbage::new(shares, bytes)),
+                Undo::Entry(_, Some(entry)) if entry.value.is_bulky() => discard(Box::new(entry)),
+                Undo::Version(old) => discard(Box::new(old)),
+                Undo::Database(_, shares) => discard(Box::new(shares)),
                 Undo::Entry(..)
                 | Undo::Expiry(..)
                 | Undo::Range(..)
-                | Undo::Database(..)
                 | Undo::Member(..)
                 | Undo::Field(_)
                 | Undo::Element(_)

@@ -49,7 +49,7 @@ impl Editor<'_> {
         if !self.is_new_key {
             self.journal.growth_bytes -= bytes as i64;
             if keeps_version {
-                self.journal.keep_version(self.value, bytes);
+                self.journal.keep_version(self.value);
             }
         }
         let Value::List(list) = self.value else {

@@ -8,7 +8,7 @@ mod editor;
 mod effect;
 mod expiry;
 mod foresight;
-mod garbage;
+
 mod hashes;
 mod journal;
 mod key;
@@ -28,6 +28,7 @@ mod table_tests;
 #[cfg(test)]
 pub(crate) mod tests;
 mod undo;
+mod usage;
 mod value;
 mod view;
 
@@ -37,7 +38,7 @@ pub use effect::{
     encode_piece_end,
 };
 pub use expiry::Reaped;
-pub use garbage::Garbage;
+
 pub use journal::{Journal, Savepoint};
 pub use key::{DATABASES, Db, Key, Name, OwnedKey, is_same_name, shard_of};
 pub use listing::{Extent, Listing};
@@ -45,5 +46,6 @@ pub use partition::{Partition, Partitions};
 pub use replay::Replay;
 pub use store::{Lookup, Store};
 pub use table::Table;
-pub use value::{Entry, Kind, UnixMs, Value, WrongType, now_ms, time_until};
+pub use usage::{Decay, Usage, UsageClock};
+pub use value::{Entry, Garbage, Kind, UnixMs, Value, WrongType, now_ms, time_until};
 pub use view::{Reader, View};

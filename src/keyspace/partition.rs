@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use typed_arena::Arena;
 
-use super::table::{Row, Table};
+use super::table::{Row, RowRef, Table};
 use super::{
     DATABASES, Db, Entry, Extent, Journal, Key, Listing, Lookup, Store, UnixMs, Value, View,
     shard_of,
@@ -77,6 +77,13 @@ impl Partitions {
     }
 
     #[inline]
+    pub fn row(&self, key: Key<'_>) -> Option<RowRef<'_>> {
+        self.shards[shard_of(key.name, self.shards.len())]
+            .database(key.db)
+            .get(key)
+    }
+
+    #[inline]
     pub fn drop_unpacked(&mut self) {
         if self.unpacked.len() > 0 {
             self.unpacked = Arena::new();
@@ -93,16 +100,14 @@ impl Partitions {
 
 impl Lookup for Partitions {
     fn get(&self, key: Key<'_>) -> Option<&Entry> {
-        let partition = &self.shards[shard_of(key.name, self.shards.len())];
-        Some(match partition.database(key.db).get(key)?.entry() {
+        Some(match self.row(key)?.entry() {
             Cow::Borrowed(entry) => entry,
             Cow::Owned(entry) => self.unpacked.alloc(entry),
         })
     }
 
     fn expect(&self, key: Key<'_>) -> Option<&Entry> {
-        let partition = &self.shards[shard_of(key.name, self.shards.len())];
-        let row = partition.database(key.db).get(key)?;
+        let row = self.row(key)?;
         let loads = &mut Loads::default();
         row.expect_rest(loads);
         loads.start();

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Db, Entry, Extent, Key, Listing, Table, UnixMs, Value};
+use super::{Db, Entry, Extent, Key, Listing, Table, UnixMs, Usage, Value};
 
 pub trait Lookup {
     fn get(&self, key: Key<'_>) -> Option<&Entry>;
@@ -10,6 +10,11 @@ pub trait Lookup {
     /// [`Self::get`], for a look ahead. It may pass over an entry that it would have to unpack.
     fn expect(&self, key: Key<'_>) -> Option<&Entry> {
         self.get(key)
+    }
+
+    /// The key's usage, if that may differ from its published row's.
+    fn usage(&self, _: Key<'_>) -> Option<Usage> {
+        None
     }
 
     /// Whether a key has been asked for that is not held here, or changed that may only be read.
@@ -43,6 +48,9 @@ pub trait Store: Lookup {
             self.put(key, Some(Entry::new(entry.value.clone(), expires_at)));
         }
     }
+
+    /// It is neither logged nor undone.
+    fn set_usage(&mut self, _: Key<'_>, _: Usage) {}
 
     /// Exchanges a database with `shares`, which has one for each of [`Lookup::shard_count`].
     fn swap_database(&mut self, _db: Db, _shares: &mut [Table]) {}

@@ -39,7 +39,7 @@ impl Editor<'_> {
             };
             self.journal.growth_bytes -= bytes as i64;
             if Undo::wants_version(ranks.len(), bytes) {
-                self.journal.keep_version(self.value, bytes);
+                self.journal.keep_version(self.value);
             } else if self.journal.is_undoable {
                 let old = stream.range(ranks.clone());
                 let old = old.map(|(id, body)| OldEntry::Removed(id, (*body).into()));

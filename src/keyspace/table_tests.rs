@@ -51,10 +51,10 @@ fn keys_stay_apart_as_the_table_grows_and_shrinks_and_copies_stay_as_they_were()
             let found = reader.get(key, &pin()).and_then(|row| row.expires_at());
             assert_eq!(found, model.get(&name).copied());
             if rng.u64(..4 * names) < step {
-                table.publish(key, None, false, true);
+                table.publish(key, (None, Usage::default()), false, true);
                 model.remove(&name);
             } else {
-                table.publish(key, Some(entry(step)), false, true);
+                table.publish(key, (Some(entry(step)), Usage::default()), false, true);
                 model.insert(name, step);
             }
             table.reclaim(step % 100 == 0, &mut drop);
@@ -204,11 +204,11 @@ fn key_comes_due_in_time_however_its_deadline_was_overwritten() {
         for member_deadline in [None, Some(5), Some(15)] {
             let (mut table, key) = (LiveTable::new(TableReader::default()), Key::new(0, b"key"));
             let mut entry = Entry::new(large_set().value, old);
-            table.publish(key, Some(entry.clone()), false, false);
+            table.publish(key, (Some(entry.clone()), Usage::default()), false, false);
             entry.set_expiry(new);
             entry.value.set_deadline(b"m1", member_deadline);
             let expected = entry.next_deadline();
-            table.publish(key, Some(entry), false, false);
+            table.publish(key, (Some(entry), Usage::default()), false, false);
             assert_eq!(table.volatile_keys(), usize::from(new.is_some()));
             let comes_due = |&now: &UnixMs| {
                 let mut due = Vec::new();
@@ -228,18 +228,23 @@ fn copy_keeps_a_value_that_is_then_changed_in_place() {
     );
     for version in 0..=MAX_NEVER_READ_VERSIONS {
         assert_eq!(
-            table.publish(key, Some(large_set()), false, false),
+            table.publish(key, (Some(large_set()), Usage::default()), false, false),
             version < MAX_NEVER_READ_VERSIONS
         );
     }
     let copy = (*table).clone();
     // The segment is now the table's own again, but the row is still the copy's too.
-    table.publish(Key::new(0, b"other"), Some(entry(1)), false, false);
-    let (Some(mut entry), true) = table.take(key) else {
+    table.publish(
+        Key::new(0, b"other"),
+        (Some(entry(1)), Usage::default()),
+        false,
+        false,
+    );
+    let (Some((mut entry, _)), true) = table.take(key) else {
         panic!("it is not in place")
     };
     entry.value.forget(b"m1");
-    table.publish(key, Some(entry), false, false);
+    table.publish(key, (Some(entry), Usage::default()), false, false);
     let size = |table: &Table| table.get(key).unwrap().entry().value.size();
     assert_eq!((size(&copy), size(&table)), (200, 199));
 }

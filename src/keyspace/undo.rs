@@ -7,8 +7,8 @@ use crate::collections::{History, SMALL_LEN, Score, StreamId};
 pub(super) enum Undo {
     Entry(OwnedKey, Option<Entry>),
     Expiry(OwnedKey, Option<UnixMs>),
-    /// With the tables' estimated bytes.
-    Database(Db, Vec<Table>, usize),
+
+    Database(Db, Vec<Table>),
     /// A member as it was; no score means absent.
     Member(Name, Option<Score>, Option<UnixMs>),
     /// A string's length as it was, an offset, and the bytes that were there.
@@ -16,8 +16,8 @@ pub(super) enum Undo {
     Field(OldField),
     Element(OldElement),
     Stream(OldEntry),
-    /// A collection as it was before it lost about this many bytes.
-    Version(Value, usize),
+    /// A collection as it was before it lost much.
+    Version(Value),
     /// The key of the steps before this one that name none.
     Edited(OwnedKey),
 }
@@ -35,7 +35,7 @@ impl Undo {
         match self {
             Self::Entry(key, entry) => _ = store.put(key.key(), entry),
             Self::Expiry(key, expires_at) => store.set_expiry(key.key(), expires_at),
-            Self::Database(db, mut shares, _) => store.swap_database(db, &mut shares),
+            Self::Database(db, mut shares) => store.swap_database(db, &mut shares),
             Self::Range(len, offset, bytes) => restore(store, edited, |value| {
                 if let Value::String(string) = value {
                     string.patch(len, offset, &bytes);
@@ -50,7 +50,7 @@ impl Undo {
             Self::Field(old) => restore(store, edited, |value| old.restore(value)),
             Self::Element(old) => restore(store, edited, |value| old.restore(value)),
             Self::Stream(old) => restore(store, edited, |value| old.restore(value)),
-            Self::Version(old, _) => restore(store, edited, |value| *value = old),
+            Self::Version(old) => restore(store, edited, |value| *value = old),
         }
     }
 }

@@ -13,6 +13,9 @@ use crate::collections::{
 const BULKY_MEMBERS: usize = 512;
 const BULKY_BYTES: usize = 256 << 10;
 
+/// Something that takes long to free, and is handed to another thread for that.
+pub type Garbage = Box<dyn Send>;
+
 /// Milliseconds since 1970.
 pub type UnixMs = u64;
 
@@ -248,9 +251,9 @@ impl Value {
         }
     }
 
-    /// Its memory, if freeing that is best left to another thread.
+    /// Whether freeing it is best left to another thread.
     #[inline]
-    pub fn bulk_bytes(&self) -> Option<usize> {
+    pub fn is_bulky(&self) -> bool {
         let is_long = match self {
             Self::Set(_) | Self::SortedSet(_) | Self::Expiring(_) => false,
             Self::String(bytes) => bytes.len() > BULKY_BYTES,
@@ -258,7 +261,7 @@ impl Value {
                 self.estimate_heap_bytes() > BULKY_BYTES
             }
         };
-        (is_long || self.size() > BULKY_MEMBERS).then(|| self.estimate_heap_bytes())
+        is_long || self.size() > BULKY_MEMBERS
     }
 
     /// A member's score, which is zero in a plain set.

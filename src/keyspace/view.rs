@@ -234,8 +234,8 @@ impl View<'_> {
         let mut shares = vec![Table::default(); self.store.shard_count()];
         for db in [self.db, other, self.db] {
             self.store.swap_database(db, &mut shares);
-            // With no bytes, as nothing is freed.
-            (self.journal).keep(false, || Undo::Database(db, shares.clone(), 0));
+
+            (self.journal).keep(false, || Undo::Database(db, shares.clone()));
         }
         self.journal.changes += 1;
         self.journal.log(Effect::Swap(self.db, other));
@@ -245,11 +245,10 @@ impl View<'_> {
     pub fn flush(&mut self) {
         let mut shares = vec![Table::default(); self.store.shard_count()];
         self.store.swap_database(self.db, &mut shares);
-        let bytes = shares.iter().map(Table::estimate_heap_bytes).sum();
+        let bytes: usize = shares.iter().map(Table::estimate_heap_bytes).sum();
         self.journal.changes += shares.iter().map(Table::key_count).sum::<usize>() as u64;
         self.journal.growth_bytes -= bytes as i64;
         self.journal.log(Effect::Flush(self.db));
-        self.journal
-            .keep(true, || Undo::Database(self.db, shares, bytes));
+        self.journal.keep(true, || Undo::Database(self.db, shares));
     }
 }

@@ -3,6 +3,7 @@
 //! An offset counts the bytes before a point. On the wire, PSYNC and INFO's first byte count from 1.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -39,6 +40,17 @@ pub(super) struct Health {
     pub phase: Phase,
     pub heard_at: Instant,
     over_soft_limit_since: Option<Instant>,
+    /// The longest of the commands and transactions that it is still to be sent. However long
+    /// that is, it does not show that the replica is slow.
+    longest: Range<u64>,
+}
+
+impl Health {
+    fn excused_bytes(&self, sent: u64) -> u64 {
+        self.longest
+            .end
+            .saturating_sub(self.longest.start.max(sent))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
@@ -63,6 +75,7 @@ impl Replica {
                 phase: Phase::TakingDump,
                 heard_at: Instant::now(),
                 over_soft_limit_since: None,
+                longest: 0..0,
             }),
             has_more: Notify::new(),
             closed: Notify::new(),
@@ -137,10 +150,13 @@ pub struct Backlog {
     pub written: u64,
     pub asked_at: u64,
     replicas: Vec<Arc<Replica>>,
+    /// Shows others what is kept only because replicas have yet to read it.
+    excess_bytes: Arc<Count>,
 }
 
 impl Backlog {
-    pub fn new() -> Self {
+    pub fn new(excess_bytes: Arc<Count>) -> Self {
+        excess_bytes.set(0);
         Self {
             id: random_id(),
             earlier: None,
@@ -152,6 +168,7 @@ impl Backlog {
             end: 0,
             written: 0,
             asked_at: 0,
+            excess_bytes,
             replicas: Vec::new(),
         }
     }
@@ -176,7 +193,7 @@ impl Backlog {
         *self = Self {
             start: self.end,
             end: self.end,
-            ..Self::new()
+            ..Self::new(self.excess_bytes.clone())
         };
     }
 
@@ -223,7 +240,14 @@ impl Backlog {
     }
 
     pub fn append(&mut self, mut bytes: &[u8], config: &Config) {
-        self.end += bytes.len() as u64;
+        let added = self.end..self.end + bytes.len() as u64;
+        self.end = added.end;
+        for replica in self.replicas.iter().filter(|_| bytes.len() > BLOCK_BYTES) {
+            let mut health = replica.health.lock();
+            if health.excused_bytes(replica.sent.get()) < bytes.len() as u64 {
+                health.longest = added.clone();
+            }
+        }
         while !bytes.is_empty() {
             match self.blocks.back_mut() {
                 Some(last) if last.len() < BLOCK_BYTES => {
@@ -248,7 +272,8 @@ impl Backlog {
             bytes > 0 && behind > (bytes as u64).max(config.repl_backlog_size)
         };
         self.close_where(|replica| {
-            let (behind, mut health) = (end - replica.sent.get(), replica.health.lock());
+            let (sent, mut health) = (replica.sent.get(), replica.health.lock());
+            let behind = end - sent - health.excused_bytes(sent);
             let since = &mut health.over_soft_limit_since;
             *since = is_over(behind, limit.soft).then(|| since.unwrap_or_else(Instant::now));
             let is_overdue = |since: Instant| since.elapsed().as_secs() >= limit.soft_seconds;
@@ -261,6 +286,7 @@ impl Backlog {
             self.blocks.pop_front();
             self.start += BLOCK_BYTES as u64;
         }
+        (self.excess_bytes).set((end - self.start).saturating_sub(config.repl_backlog_size));
     }
 
     /// Copies the next few blocks that the replica has not been sent, unless it has been closed.

@@ -136,7 +136,7 @@ impl Replication {
         let runtime = Builder::new_current_thread()
             .enable_all()
             .thread_name("sync")
-            .on_thread_stop(crate::telemetry::memory::report)
+            .on_thread_stop(crate::memory::report)
             .build()?;
         let (thread, config) = (runtime.handle().clone(), engine.config.load_full());
         std::thread::Builder::new()
@@ -146,11 +146,12 @@ impl Replication {
             engine.assume_role(roles::replica_role(&config));
         }
         Ok(Arc::new(Self {
+            backlog: Mutex::new(Backlog::new(engine.limit.replica_bytes.clone())),
             engine,
             saver: OnceLock::new(),
             thread,
             secure,
-            backlog: Mutex::new(Backlog::new()),
+
             turn: Default::default(),
             link: Mutex::new(
                 config

@@ -27,7 +27,8 @@ use async_task::Runnable;
 pub use socket::Socket;
 
 use crate::keyspace::UnixMs;
-use crate::telemetry::{Count, memory};
+use crate::memory;
+use crate::telemetry::Count;
 use event_loop::EventLoop;
 use monitor::Monitor;
 use run_queues::RunQueues;
@@ -152,6 +153,12 @@ impl Scheduler {
         let (runnable, task) = async_task::spawn(async { work() }, schedule);
         runnable.schedule();
         task
+    }
+
+    pub async fn run_on_each(self: Arc<Self>, work: fn()) {
+        for thread in 0..self.thread_count() {
+            self.run_on(thread, work).await;
+        }
     }
 
     #[inline]

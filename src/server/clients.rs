@@ -22,7 +22,7 @@ pub struct Labels {
     pub name: String,
     pub library_name: String,
     pub library_version: String,
-    /// These two are only shown: no client is ever evicted, and no access time is kept.
+    /// It is only shown, as no client is ever evicted.
     pub is_no_evict: bool,
     pub is_no_touch: bool,
 }

@@ -17,7 +17,7 @@ mod logging;
 mod mailbox;
 mod metrics;
 mod pause;
-mod reclaim;
+
 mod session;
 mod start;
 mod stop;

@@ -11,13 +11,13 @@ use super::descriptors::{self, TooFewDescriptors};
 use super::listen::{ListenError, Listeners};
 use super::stop::{StopSignals, exit_on_panic};
 use super::tls::{self, Tls, TlsError};
-use super::{Server, VERSION, housekeeping, logging, reclaim, supervisor};
+use super::{Server, VERSION, housekeeping, logging, supervisor};
 use crate::config::Config;
 use crate::engine::{Engine, Saver};
 use crate::keyspace::now_ms;
+use crate::memory;
 use crate::replication::{RedisLogError, Replication, load_redis_log, random_id};
 use crate::storage::{self, Directory, Recovered};
-use crate::telemetry::memory;
 
 /// A load that ends within this is never seen by clients. A longer one answers them with LOADING.
 const QUIET_LOAD: Duration = Duration::from_millis(300);
@@ -117,7 +117,10 @@ async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), Sta
     listeners.serve_metrics(&server)?;
     tokio::spawn(engine.clone().ring_alarms());
     tokio::spawn(housekeeping::run(server.clone()));
-    tokio::spawn(reclaim::run(server.clone()));
+    tokio::spawn(memory::keep_within_limit(engine.clone()));
+    let scheduler = server.scheduler.clone();
+    let on_each_thread = move |work| scheduler.clone().run_on_each(work);
+    tokio::spawn(memory::release_for_ever(engine.clone(), on_each_thread));
 
     let mut loading = load_in_background(directory, engine.clone())?;
     let mut quiet_time = std::pin::pin!(tokio::time::sleep(QUIET_LOAD));

@@ -49,3 +49,9 @@ pub trait Dataset: Send + Sync + 'static {
         commit: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()>;
 }
+
+impl AsRef<[Partition]> for Snapshot {
+    fn as_ref(&self) -> &[Partition] {
+        &self.partitions
+    }
+}

@@ -12,7 +12,8 @@ use super::dataset::{Dataset, Snapshot};
 use super::{Directory, Lineage, Log, Received, Recovered};
 use crate::config::Fsync;
 use crate::keyspace::now_ms;
-use crate::telemetry::{Count, cpu, memory};
+use crate::memory;
+use crate::telemetry::{Count, cpu};
 
 const TICK: Duration = Duration::from_secs(1);
 /// After a failure, the disk is left alone for this long before another try of our own accord.

@@ -4,9 +4,9 @@
 pub mod cpu;
 mod errors;
 mod histogram;
-pub mod memory;
+
 mod slowlog;
-mod spare_blocks;
+
 mod spikes;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -70,6 +70,7 @@ pub struct Lane {
     pub versions_published: Count,
     pub expired_keys: Count,
     pub expired_members: Count,
+    pub evicted_keys: Count,
     pub received_bytes: Count,
     pub sent_bytes: Count,
     /// Keys and members changed. Save points go by this, so it is never reset.
@@ -104,6 +105,7 @@ impl Lane {
             &self.versions_published,
             &self.expired_keys,
             &self.expired_members,
+            &self.evicted_keys,
             &self.received_bytes,
             &self.sent_bytes,
         ];

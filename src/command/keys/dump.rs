@@ -3,7 +3,7 @@
 use crate::command::budget::cost;
 use crate::command::parse::int;
 use crate::command::{Call, Error, Outcome};
-use crate::keyspace::{Reader, UnixMs, Value, View};
+use crate::keyspace::{Key, Reader, UnixMs, Value, View};
 use crate::storage::{BadPayload, decode_payload, encode_payload, max_expansion_bytes};
 
 /// A byte of a payload may be an element, or dozens if it is compressed.
@@ -46,25 +46,27 @@ fn decode(payload: &[u8], call: &mut Call<'_>) -> Result<Value, Error> {
 }
 
 pub fn restore(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
-    let (mut replaces, mut is_absolute, mut hint) = (false, false, None);
+    let (mut replaces, mut is_absolute, mut idle_seconds, mut frequency) =
+        (false, false, None, None);
     let mut options = call.options(4);
     while let Some(word) = options.word() {
-        // Nothing is ever evicted, so the hints for that are only checked.
-        let (most, problem) = match word.get() {
-            b"replace" | b"absttl" => {
-                replaces |= word.get() == b"replace";
-                is_absolute |= word.get() == b"absttl";
-                continue;
+        match word.get() {
+            b"replace" => replaces = true,
+            b"absttl" => is_absolute = true,
+            b"idletime" if frequency.is_none() => {
+                let seconds = u64::try_from(int(options.value()?)?);
+                idle_seconds = Some(
+                    seconds.map_err(|_| Error::Invalid("Invalid IDLETIME value, must be >= 0"))?,
+                );
             }
-            b"idletime" => (i64::MAX, "Invalid IDLETIME value, must be >= 0"),
-            b"freq" => (255, "Invalid FREQ value, must be >= 0 and <= 255"),
+            b"freq" if idle_seconds.is_none() => {
+                let count = u8::try_from(int(options.value()?)?);
+                frequency =
+                    Some(count.map_err(|_| {
+                        Error::Invalid("Invalid FREQ value, must be >= 0 and <= 255")
+                    })?);
+            }
             _ => return Err(Error::Syntax),
-        };
-        if hint.replace(problem).is_some_and(|other| other != problem) {
-            return Err(Error::Syntax);
-        }
-        if !(0..=most).contains(&int(options.value()?)?) {
-            return Err(Error::Invalid(problem));
         }
     }
     let (key, payload) = (call.key(), call.args.at(3));
@@ -79,6 +81,12 @@ pub fn restore(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         Some(deadline) if deadline <= view.now => _ = view.remove(key),
         deadline => view.restore(key, value, deadline),
     }
+    let clock = call.host.usage_clock();
+    let usage = match clock.is_counting() {
+        true => frequency.map(|frequency| clock.with_frequency(frequency)),
+        false => idle_seconds.map(|seconds| clock.idle_for(seconds)),
+    };
+    (view.store).set_usage(Key::new(view.db, key), usage.unwrap_or(clock.fresh()));
     call.reply.ok();
     Ok(())
 }

@@ -1,10 +1,10 @@
-//! Whether a key exists, and its type, encoding and size.
+//! Whether a key exists, and its type, encoding, size and usage.
 
 use crate::collections::{SMALL_LEN, SMALL_MEMBER_BYTES};
 use crate::command::parse::int;
 use crate::command::set::INTSET_LEN;
 use crate::command::{Call, Error, Outcome};
-use crate::keyspace::{Reader, Value};
+use crate::keyspace::{Key, Reader, Usage, Value};
 use crate::resp::parse_int;
 
 pub fn exists(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
@@ -68,6 +68,52 @@ fn encoding(value: &Value) -> &'static str {
 pub fn object_encoding(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     call.reply
         .bulk_or_null(reader.value(call.args.at(2)).map(encoding));
+    Ok(())
+}
+
+/// `None` for a missing key.
+pub(super) fn usage_of(reader: Reader<'_>, call: &Call<'_>, name: &[u8]) -> Option<Usage> {
+    let key = Key::new(reader.db, name);
+    reader.lookup.get(key)?;
+    let usage = (reader.lookup.usage(key)).or_else(|| call.host.published_usage(key));
+    usage.or_else(|| Some(call.host.usage_clock().fresh()))
+}
+
+const AFTER_A_SWITCH: &str = "Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust.";
+
+pub fn object_idle_time(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    let clock = call.host.usage_clock();
+    match usage_of(reader, call, call.args.at(2)) {
+        None => call.reply.null(),
+        Some(_) if clock.is_counting() => {
+            return Err(Error::line(format!(
+                "ERR An LFU maxmemory policy is selected, idle time not tracked. {AFTER_A_SWITCH}"
+            )));
+        }
+        Some(usage) => call.reply.int(usage.idle_seconds(clock).into()),
+    }
+    Ok(())
+}
+
+pub fn object_frequency(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    let clock = call.host.usage_clock();
+    match usage_of(reader, call, call.args.at(2)) {
+        None => call.reply.null(),
+        Some(usage) if clock.is_counting() => call.reply.int(usage.frequency(clock).into()),
+        Some(_) => {
+            return Err(Error::line(format!(
+                "ERR An LFU maxmemory policy is not selected, access frequency not tracked. {AFTER_A_SWITCH}"
+            )));
+        }
+    }
+    Ok(())
+}
+
+pub fn object_references(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    match reader.entry(call.args.at(2)) {
+        Some(_) => call.reply.int(1),
+        None => call.reply.null(),
+    }
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 //! Removing, renaming, copying and moving keys, one by one or a database at a time.
 
+use super::inspect::usage_of;
 use crate::command::key_spec::parse_copy;
 use crate::command::parse::parse_db;
 use crate::command::{Call, Error, Outcome};
@@ -35,6 +36,14 @@ pub fn flushall(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     flush(view, call, 0..DATABASES as Db)
 }
 
+/// Removes the command's first key, whose usage passes to its copy.
+fn remove_moved(view: &mut View<'_>, call: &Call<'_>, copy: Key<'_>) {
+    if let Some(usage) = usage_of(view.reader(), call, call.key()) {
+        view.store.set_usage(copy, usage);
+    }
+    view.remove(call.key());
+}
+
 /// Returns whether the key moved.
 fn move_key(view: &mut View<'_>, call: &Call<'_>, replaces: bool) -> Result<bool, Error> {
     let (source, destination) = (call.key(), call.args.at(2));
@@ -42,7 +51,7 @@ fn move_key(view: &mut View<'_>, call: &Call<'_>, replaces: bool) -> Result<bool
     let moves = source != destination && (replaces || view.reader().entry(destination).is_none());
     if moves {
         view.copy(Key::new(view.db, source), destination);
-        view.remove(source);
+        remove_moved(view, call, Key::new(view.db, destination));
     }
     Ok(moves)
 }
@@ -93,7 +102,10 @@ fn copy_key(
 pub fn move_to_db(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     let [source, destination] =
         [view.db, parse_db(call.args.at(2))?].map(|db| Key::new(db, call.key()));
-    let moves = copy_key(view, source, destination, false)? && view.remove(call.key());
+    let moves = copy_key(view, source, destination, false)?;
+    if moves {
+        remove_moved(view, call, destination);
+    }
     call.reply.flag(moves);
     Ok(())
 }

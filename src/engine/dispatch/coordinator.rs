@@ -22,7 +22,7 @@ use crate::engine::txn::{
     Scope, View,
 };
 use crate::keyspace::Partitions;
-use crate::telemetry::memory;
+use crate::memory;
 
 /// The participants' copies of their tables, if they have brought those.
 fn take_keyspace(participants: &mut [Participant]) -> Option<Partitions> {
@@ -135,6 +135,9 @@ impl Engine {
             let mut store = WholeKeyspace {
                 partitions: &mut partitions,
                 is_writable,
+                fresh_usage: self
+                    .usage_clock_at(&self.config.load(), job.plan.now)
+                    .fresh(),
             };
             run_job(self, &mut store, &mut job, &mut changes);
             for (participant, tables) in participants.iter_mut().zip(partitions.shards) {

@@ -10,8 +10,10 @@ use crate::command::Access;
 use crate::engine::commit::{Commit, ShardSet};
 use crate::engine::exec::{JobStore, Unavailable, prefetch};
 use crate::engine::txn::{Batch, JobKey, KeyIndex, Participant, Plan, Scope, Step, View};
+use crate::keyspace::table::RowRef;
 use crate::keyspace::{
-    Db, Entry, Extent, Key, Listing, Lookup, Partitions, Store, Table, UnixMs, Value,
+    Db, Entry, Extent, Key, Listing, Lookup, Partitions, Store, Table, UnixMs, Usage, UsageClock,
+    Value,
 };
 use crate::sync::pin;
 
@@ -137,6 +139,10 @@ impl Lookup for GatheredStore<'_> {
         self.load(key)?.2.as_ref()
     }
 
+    fn usage(&self, key: Key<'_>) -> Option<Usage> {
+        self.key_at(self.find(key)?)?.1.usage
+    }
+
     fn has_strayed(&self) -> bool {
         self.has_strayed.get()
     }
@@ -180,6 +186,12 @@ impl Store for GatheredStore<'_> {
         std::mem::replace(own.entry.get_mut()?, entry)
     }
 
+    fn set_usage(&mut self, key: Key<'_>, usage: Usage) {
+        if let Some(own) = self.own_mut(key, Access::Exclusive) {
+            own.usage = Some(usage);
+        }
+    }
+
     fn set_expiry(&mut self, key: Key<'_>, expires_at: Option<UnixMs>) {
         if let Some(own) = self.own_mut(key, Access::Exclusive)
             && let Some(Some(entry)) = own.entry.get_mut()
@@ -191,6 +203,19 @@ impl Store for GatheredStore<'_> {
 }
 
 impl JobStore for GatheredStore<'_> {
+    /// It goes to the row too, as a job that changes nothing is never prepared.
+    fn note_use(&mut self, key: Key<'_>, clock: UsageClock) {
+        let engine = self.engine;
+        if let Some(own) = self.own_mut(key, Access::Shared) {
+            let (exists, so_far) = (own.entry.get().is_some_and(Option::is_some), own.usage);
+            let usage = exists.then(|| match so_far {
+                Some(usage) if own.is_changed => Some(usage.after_use(clock)),
+                _ => engine.with_published_row(key, |row| row.note_use(clock)),
+            });
+            own.usage = usage.flatten().or(Some(clock.fresh()));
+        }
+    }
+
     fn is_writable(&self, key: Key<'_>) -> bool {
         let own = self.find(key).and_then(|place| self.key_at(place));
         own.is_some_and(|(_, own)| own.access == Access::Exclusive)
@@ -231,11 +256,16 @@ pub(super) struct WholeKeyspace<'a> {
     pub partitions: &'a mut Partitions,
     /// Whether the shards are to go on from it.
     pub is_writable: bool,
+    pub fresh_usage: Usage,
 }
 
 impl Lookup for WholeKeyspace<'_> {
     fn get(&self, key: Key<'_>) -> Option<&Entry> {
         self.partitions.get(key)
+    }
+
+    fn usage(&self, key: Key<'_>) -> Option<Usage> {
+        self.partitions.row(key).map(RowRef::usage)
     }
 
     fn shard_count(&self) -> usize {
@@ -257,7 +287,15 @@ impl Store for WholeKeyspace<'_> {
     }
 
     fn put(&mut self, key: Key<'_>, entry: Option<Entry>) -> Option<Entry> {
-        self.partitions.put(key, entry)
+        let old = self.partitions.put(key, entry);
+        if old.is_none() {
+            self.set_usage(key, self.fresh_usage);
+        }
+        old
+    }
+
+    fn set_usage(&mut self, key: Key<'_>, usage: Usage) {
+        self.partitions.row(key).inspect(|row| row.set_usage(usage));
     }
 
     fn swap_database(&mut self, db: Db, shares: &mut [Table]) {
@@ -269,6 +307,10 @@ impl JobStore for WholeKeyspace<'_> {
     fn hold(&mut self, key: Key<'_>, _: Access, now: UnixMs) -> bool {
         self.partitions.drop_unpacked();
         self.get(key).is_some_and(|entry| entry.is_stale(now))
+    }
+
+    fn note_use(&mut self, key: Key<'_>, clock: UsageClock) {
+        self.partitions.row(key).map(|row| row.note_use(clock));
     }
 
     fn is_writable(&self, _: Key<'_>) -> bool {

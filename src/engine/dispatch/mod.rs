@@ -4,9 +4,10 @@
 mod coordinator;
 mod engine;
 mod gathered_store;
+mod keeper;
 mod quiesce;
 mod read;
-mod repack;
+
 mod retry;
 mod route;
 mod scope;

@@ -74,7 +74,7 @@ impl Dataset for Engine {
 
     fn with_snapshot<T>(&self, task: impl FnOnce(Snapshot) -> T) -> T {
         self.quiesce(|partitions| {
-            let (changes, saving) = (self.changes(), Box::new(self.begin_saving()));
+            let (changes, saving) = (self.changes(), self.limit.begin_saving(&self.stats));
             (task(Snapshot::new(partitions, changes, saving)), None)
         })
     }

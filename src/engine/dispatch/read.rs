@@ -13,7 +13,7 @@ use crate::engine::txn::{
     Abort, Action, Batch, Command, KeyUse, LongScript, MAX_INLINE_KEYS, Tally, Unit,
 };
 use crate::keyspace::table::RowRef;
-use crate::keyspace::{Entry, Key, Lookup, UnixMs, now_ms};
+use crate::keyspace::{Entry, Key, Lookup, UnixMs, UsageClock, now_ms};
 use crate::resp::Reply;
 use crate::sync::{Guard, pin};
 use crate::telemetry::Lane;
@@ -135,13 +135,14 @@ fn mask(batch: &Batch, unit: &Unit, entry: &mut Option<Cow<'_, Entry>>, now: Uni
 
 impl Engine {
     /// Fills `entries` with the keys of a read at one instant, which it puts in `now` if it matters.
+    /// With a `clock`, that counts as a use of them.
     #[inline]
     fn look_up<'g>(
         &self,
         batch: &Batch,
         unit: &Unit,
         guard: &'g Guard,
-        now: &mut UnixMs,
+        (now, clock): (&mut UnixMs, Option<UsageClock>),
         entries: &mut Entries<'g>,
     ) -> Option<()> {
         entries.clear();
@@ -152,19 +153,22 @@ impl Engine {
                     .versions
                     .read(batch.key(used), guard)?
                 {
-                    Some(row) => Some(row.version()?),
+                    Some(row) => {
+                        clock.map(|clock| row.note_use(clock));
+                        Some(row.version()?)
+                    }
                     None => None,
                 };
                 if let Some(deadline) = entry.as_ref().and_then(|entry| entry.next_deadline()) {
                     *now = now_ms();
                     if deadline <= *now {
-                        return self.look_up_together(batch, unit, guard, now, entries);
+                        return self.look_up_together(batch, unit, guard, (now, clock), entries);
                     }
                 }
                 entries.push(entry);
             }
             keys if keys.len() > MAX_INLINE_KEYS => return None,
-            _ => return self.look_up_together(batch, unit, guard, now, entries),
+            _ => return self.look_up_together(batch, unit, guard, (now, clock), entries),
         }
         Some(())
     }
@@ -174,7 +178,7 @@ impl Engine {
         batch: &Batch,
         unit: &Unit,
         guard: &'g Guard,
-        now: &mut UnixMs,
+        (now, clock): (&mut UnixMs, Option<UsageClock>),
         entries: &mut Entries<'g>,
     ) -> Option<()> {
         let keys = batch
@@ -206,7 +210,10 @@ impl Engine {
         let mut seen = Vec::with_capacity(batch.keys_of(unit).len());
         (0..LOCK_FREE_TRIES)
             .any(|_| read_together(keys.clone(), guard, &mut seen, &mut take_entries))
-            .then_some(())
+            .then_some(())?;
+        let rows = seen.iter().filter_map(|seen| seen.row.zip(clock));
+        rows.for_each(|(row, clock)| _ = row.note_use(clock));
+        Some(())
     }
 
     /// Serves the reads from unit `from` on, and returns the unit that it stopped before.
@@ -258,8 +265,9 @@ impl Engine {
                     version,
                 );
             }
+            let clock = invoker.usage_clock(unit.flags);
             if self
-                .look_up(batch, unit, guard, &mut invoker.now, &mut entries)
+                .look_up(batch, unit, guard, (&mut invoker.now, clock), &mut entries)
                 .is_none()
             {
                 break Stop::NeedsShard;

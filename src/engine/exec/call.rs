@@ -5,11 +5,13 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use super::context::Context;
-use crate::command::{self, Budget, Call, Error, Handler, Wait, cost};
+use crate::command::{self, Budget, Call, Error, Flags, Handler, Wait, cost};
 use crate::config::Config;
 use crate::engine::registry::Caller;
 use crate::engine::txn::{Abort, Batch, Command, LongScript, Tally};
-use crate::keyspace::{Db, Entry, Extent, Key, Listing, Lookup, Reader, UnixMs, now_ms};
+use crate::keyspace::{
+    Db, Entry, Extent, Key, Listing, Lookup, Reader, UnixMs, Usage, UsageClock, now_ms,
+};
 use crate::resp::{Args, Reply};
 use crate::telemetry::{ErrorCode, SlowCommand, Spike};
 
@@ -26,6 +28,7 @@ pub struct Invoker<'a> {
     /// Where the current unit's reply starts.
     pub unit_start: usize,
     pub max_reply_bytes: usize,
+    usage_clock: UsageClock,
     slow_after: Duration,
     /// The end of one command is the start of the next, which halves the reads of the clock.
     pub clock: Instant,
@@ -52,6 +55,10 @@ impl Lookup for Counting<'_> {
         entry
     }
 
+    fn usage(&self, key: Key<'_>) -> Option<Usage> {
+        self.lookup.usage(key)
+    }
+
     fn shard_count(&self) -> usize {
         self.lookup.shard_count()
     }
@@ -72,6 +79,7 @@ impl<'a> Invoker<'a> {
         tally: &'a mut Tally,
     ) -> Self {
         let config = context.config.load();
+        let usage_clock = context.usage_clock_at(&config, now);
         // The primary's commands go by no clock, and nobody reads their replies.
         let (now, budget, max_reply_bytes) = match batch.is_from_primary {
             true => (0, budget.for_primary(), usize::MAX / 2),
@@ -85,11 +93,20 @@ impl<'a> Invoker<'a> {
             reply,
             tally,
             unit_start: 0,
+            usage_clock,
             max_reply_bytes,
             slow_after: slow_after(&config),
             clock: Instant::now(),
             long_script: None,
         }
+    }
+
+    /// The clock for a command with these flags, if it counts as a use of its keys.
+    #[inline]
+    pub fn usage_clock(&self, flags: Flags) -> Option<UsageClock> {
+        let is_a_use = !flags.contains(Flags::NO_TOUCH)
+            && (!self.batch.is_no_touch || flags.contains(Flags::TOUCHES));
+        is_a_use.then_some(self.usage_clock)
     }
 
     #[inline]

@@ -6,17 +6,19 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use super::footprint::Footprint;
 use super::role::Status;
 use super::workers::Workers;
 use crate::command::{COMMANDS, Host, Message};
-use crate::config::Config;
+use crate::config::{Config, Order};
 use crate::engine::commit::{Feed, Sequencer};
 use crate::engine::registry::{Channels, Waiters, Watches};
 use crate::engine::txn::{Abort, LongScript, LongScripts, Shards};
-use crate::keyspace::OwnedKey;
+use crate::keyspace::table::RowRef;
+use crate::keyspace::{Decay, Key, OwnedKey, UnixMs, Usage, UsageClock, now_ms, shard_of};
+use crate::memory::{Limit, Reclaimer};
 use crate::scripting::Scripts;
 use crate::storage::Log;
+use crate::sync::pin;
 use crate::telemetry::Stats;
 
 pub struct Context {
@@ -33,9 +35,11 @@ pub struct Context {
     pub feed: Box<Feed>,
     pub sequencer: Box<Sequencer>,
     pub workers: Workers,
+    pub reclaimer: Reclaimer,
+    pub limit: Limit,
     pub(super) is_disk_slow: AtomicBool,
     pub(super) status: Status,
-    pub(super) footprint: Footprint,
+    started_at: UnixMs,
 }
 
 impl Context {
@@ -54,7 +58,9 @@ impl Context {
             workers: Workers::start(config.shards)?,
             is_disk_slow: AtomicBool::new(false),
             status: Status::default(),
-            footprint: Footprint::default(),
+            started_at: now_ms(),
+            reclaimer: Reclaimer::start()?,
+            limit: Limit::default(),
             config: ArcSwap::from_pointee(config),
         })
     }
@@ -68,6 +74,41 @@ impl Context {
             }
         });
         self.stats.delivered_messages.add(deliveries);
+    }
+
+    #[inline]
+    pub fn usage_clock_at(&self, config: &Config, now: UnixMs) -> UsageClock {
+        let ms = now.saturating_sub(self.started_at);
+        match config.maxmemory_policy.0.map(|policy| policy.order) {
+            Some(Order::LeastRecent) => UsageClock::in_ticks(ms),
+            Some(Order::LeastFrequent) => {
+                let (log_factor, minutes) = (config.lfu_log_factor, config.lfu_decay_time);
+                UsageClock::counting(
+                    ms,
+                    Decay {
+                        log_factor,
+                        minutes,
+                    },
+                )
+            }
+            Some(Order::Soonest | Order::Random) | None => UsageClock::in_seconds(ms),
+        }
+    }
+
+    #[inline]
+    pub fn with_published_row<T>(
+        &self,
+        key: Key<'_>,
+        read: impl FnOnce(RowRef<'_>) -> T,
+    ) -> Option<T> {
+        let versions = &self.shards[shard_of(key.name, self.shards.len())].versions;
+        versions.table(key).get(key, &pin()).map(read)
+    }
+
+    /// Whether a write that can add data must wait for room.
+    #[inline]
+    pub fn is_over_memory_limit(&self, config: &Config) -> bool {
+        self.limit.is_passed(config, &self.stats)
     }
 
     fn busy_threshold(&self) -> Duration {
@@ -101,6 +142,14 @@ impl Context {
 impl Host for Context {
     fn max_string_bytes(&self) -> usize {
         self.config.load().proto_max_bulk_len
+    }
+
+    fn usage_clock(&self) -> UsageClock {
+        self.usage_clock_at(&self.config.load(), now_ms())
+    }
+
+    fn published_usage(&self, key: Key<'_>) -> Option<Usage> {
+        self.with_published_row(key, |row| row.usage())
     }
 
     fn keys_of_interest(&self) -> Vec<OwnedKey> {

@@ -13,7 +13,7 @@ use crate::command::{Access, Budget, Error, Flags, Handler, Wait};
 use crate::engine::commit::{Commit, Refusal};
 use crate::engine::registry::{Blocked, Watch};
 use crate::engine::txn::{
-    Abort, Action, Changes, Command, Job, KeyUse, Plan, Response, Tally, Unit,
+    Abort, Action, Changes, Command, Job, KeyUse, Plan, Response, Step, Tally, Unit,
 };
 use crate::keyspace::{Db, Journal, Key, OwnedKey, UnixMs, View};
 use crate::resp::Reply;
@@ -168,7 +168,7 @@ impl<'a> Executor<'a> {
             invoker.unit_start = invoker.reply.len();
             let touched_before = self.journal.touched().len();
             self.hold_keys(invoker, step.keys, None)?;
-            self.run_step(invoker, step.command)?;
+            self.run_step(invoker, step)?;
             self.announce(touched_before, invoker.now);
             if invoker.reply.len() > max_bytes {
                 return Err(Abort::Heavy);
@@ -207,7 +207,11 @@ impl<'a> Executor<'a> {
         let mut blocked = None;
         match &unit.action {
             Action::Command => {
-                if let Some(wait) = self.run_step(invoker, unit.commands.start)? {
+                let step = Step {
+                    command: unit.commands.start,
+                    keys: batch.keys_of(unit),
+                };
+                if let Some(wait) = self.run_step(invoker, step)? {
                     blocked = self.block(invoker, keys().map(Key::owned).collect(), wait);
                     keys().for_each(|key| self.serve_waiters(key, now));
                 }
@@ -249,12 +253,21 @@ impl<'a> Executor<'a> {
         }
     }
 
-    /// Runs the batch's command at `index`.
     #[inline]
-    fn run_step(&mut self, invoker: &mut Invoker<'_>, index: usize) -> Result<Option<Wait>, Abort> {
-        let command = invoker.batch.commands.get(index);
+    fn run_step(
+        &mut self,
+        invoker: &mut Invoker<'_>,
+        step: Step<'_>,
+    ) -> Result<Option<Wait>, Abort> {
+        let command = invoker.batch.commands.get(step.command);
+        if invoker.batch.is_out_of_memory() && command.spec.flags.contains(Flags::GROWS) {
+            return invoker.write(command, |_| Err(Error::OutOfMemory));
+        }
         if command.spec.flags.contains(Flags::FINDS_KEYS) {
-            return self.run_finding(invoker, index).map(|()| None);
+            return self.run_finding(invoker, step.command).map(|()| None);
+        }
+        if let Some(clock) = invoker.usage_clock(command.spec.flags) {
+            (step.keys.iter()).for_each(|used| self.store.note_use(invoker.batch.key(used), clock));
         }
         self.run_command(invoker, command)
     }
@@ -301,6 +314,10 @@ impl<'a> Executor<'a> {
             invoker.fail(&Error::LogFailed(reason.to_string()));
             return Ok(());
         }
+        if invoker.batch.is_out_of_memory() && unit.flags.contains(Flags::GROWS) {
+            invoker.fail(&Error::OutOfMemory.for_exec());
+            return Ok(());
+        }
         if watch.is_some_and(|watch| watch.has_changed()) {
             invoker.reply.null_array();
             return Ok(());
@@ -308,14 +325,14 @@ impl<'a> Executor<'a> {
         // Any command may prove too heavy for this thread, after earlier ones have run.
         let (savepoint, counted) = (self.journal.savepoint(), invoker.tally.point());
         invoker.reply.array(unit.commands.len());
-        let result = unit.commands.clone().try_for_each(|index| {
-            let command = invoker.batch.commands.get(index);
+        let result = (invoker.batch.steps(std::slice::from_ref(unit))).try_for_each(|step| {
+            let command = invoker.batch.commands.get(step.command);
             if matches!(command.spec.handler, Handler::Session(_)) {
-                deferred.push((index, invoker.reply.len()));
+                deferred.push((step.command, invoker.reply.len()));
                 return Ok(());
             }
             // A pop that would block has replied with nil, and that stands.
-            self.run_step(invoker, index)?;
+            self.run_step(invoker, step)?;
             if (command.spec.flags).contains(Flags::WRITE | Flags::WHOLE_KEYSPACE) {
                 // After SWAPDB, the names stand for keys that have not been reaped.
                 self.hold_keys(invoker, invoker.batch.keys_of(unit), None)?;

@@ -65,7 +65,7 @@ impl Context {
                 self.waiters.restore(&waiter, answer_to, at);
             }
         }
-        journal.clear(|garbage| self.workers.discard(garbage));
+        journal.clear(|garbage| self.reclaimer.discard(garbage));
         dependencies.clear();
     }
 

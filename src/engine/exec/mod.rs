@@ -4,7 +4,7 @@ mod call;
 mod context;
 mod executor;
 mod finish;
-mod footprint;
+
 mod logging;
 mod prefetch;
 mod reap;
@@ -20,6 +20,6 @@ pub use context::Context;
 pub use executor::run_job;
 pub use logging::PIECE_BYTES;
 pub use prefetch::prefetch;
-pub use reap::reap_keys;
+pub use reap::{evict_keys, reap_keys};
 pub use role::Role;
 pub use store::{JobStore, Unavailable};

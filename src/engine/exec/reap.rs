@@ -1,4 +1,4 @@
-//! Removing what has expired: from a job's keys before its commands see them, and for a shard.
+//! Removing what no command has asked to: what has expired, and what is evicted.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -48,6 +48,21 @@ pub fn reap_keys<'k>(
         .touched()
         .iter()
         .for_each(|key| context.watches.note_change(key, commit));
+}
+
+pub fn evict_keys<'k>(
+    context: &Context,
+    store: &mut dyn JobStore,
+    commit: &Arc<Commit>,
+    changes: &mut Changes,
+    keys: impl Iterator<Item = Key<'k>>,
+) {
+    let (mut executor, tally) = Executor::new(context, store, commit, changes, None);
+    for key in keys {
+        executor.store.hold(key, Access::Exclusive, 0);
+        tally.evicted_keys += usize::from(executor.view(key.db, 0).remove(key.name));
+    }
+    (executor.journal.touched().iter()).for_each(|key| context.watches.note_change(key, commit));
 }
 
 impl Executor<'_> {

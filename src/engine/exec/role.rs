@@ -79,10 +79,16 @@ impl Context {
         }
     }
 
+    /// Whether it may remove keys of its own accord, as soon as it likes.
+    #[inline]
+    pub fn may_remove_keys(&self) -> bool {
+        self.reaping_delay_ms() == Some(0)
+    }
+
     /// Whether a job of this batch must leave its keys as they were, expired or not.
     #[inline]
     pub fn only_looks(&self, batch: &Batch) -> bool {
-        self.reaping_delay_ms() != Some(0)
+        !self.may_remove_keys()
             && !batch.is_from_primary
             && (self.role() == Role::Replica || !batch.may_write())
     }

@@ -75,10 +75,7 @@ impl Bridge<'_, '_> {
         if spec.flags.contains(Flags::GROWS)
             && !self.has_written
             && !self.flags.contains(ScriptFlags::DECLARED)
-            && self
-                .invoker
-                .context
-                .is_over_memory_limit(self.config.maxmemory)
+            && self.invoker.batch.is_out_of_memory()
         {
             return Err(Error::OutOfMemory);
         }
@@ -158,7 +155,14 @@ impl<'i> Invoker<'i> {
         let (command, call) = (batch.commands.get(index), batch.script_call(index));
         let admitted = split(command.args)
             .and_then(|args| Ok((args, call.script.as_ref().map_err(Error::clone)?)));
+        // One that declares its flags is refused before it starts, and then not at all.
+        let relevant = ScriptFlags::DECLARED | ScriptFlags::NO_WRITES | ScriptFlags::ALLOW_OOM;
         let (args, script) = match admitted {
+            Ok(_) if batch.is_out_of_memory() && call.flags & relevant == ScriptFlags::DECLARED => {
+                return self
+                    .call(command, usize::MAX, |_| Err(Error::OutOfMemory))
+                    .map(drop);
+            }
             Ok(admitted) => admitted,
             Err(error) => return self.call(command, usize::MAX, |_| Err(error)).map(drop),
         };

@@ -2,7 +2,7 @@
 
 use crate::command::Access;
 use crate::engine::txn::{Batch, Step};
-use crate::keyspace::{Entry, Key, Store, UnixMs};
+use crate::keyspace::{Entry, Key, Store, UnixMs, UsageClock};
 
 /// Why a job cannot have an undeclared key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,6 +20,9 @@ pub trait JobStore: Store {
     fn hold(&mut self, key: Key<'_>, _: Access, now: UnixMs) -> bool {
         self.get(key).is_some_and(|entry| entry.is_stale(now))
     }
+
+    /// Notes a command's use of a key that is held.
+    fn note_use(&mut self, key: Key<'_>, clock: UsageClock);
 
     /// Whether the job has the key, and its changes to that count.
     fn is_writable(&self, key: Key<'_>) -> bool;

@@ -125,7 +125,11 @@ impl Executor<'_> {
         let mut found = Ok(());
         spec.each_key(args, db, |key| {
             if found.is_ok() {
-                found = self.find(invoker, Key::new(key.db, args.at(key.index)), finder);
+                let key = Key::new(key.db, args.at(key.index));
+                found = self.find(invoker, key, finder);
+                if let (Ok(()), Some(clock)) = (&found, invoker.usage_clock(spec.flags)) {
+                    self.store.note_use(key, clock);
+                }
             }
         });
         found?;

@@ -1,4 +1,4 @@
-//! The threads that do heavy work, and free large values, away from those that serve clients.
+//! The threads that do heavy work, away from those that serve clients.
 
 use std::io;
 use std::sync::mpsc;
@@ -8,12 +8,8 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
 
 use crate::keyspace::Garbage;
+use crate::memory;
 use crate::telemetry::cpu::lower_priority;
-use crate::telemetry::memory;
-
-/// A reader may still hold a value for some microseconds after its key is gone. Waiting for that
-/// leaves the last reference, and so the work of freeing, to this thread.
-const READERS_GRACE: Duration = Duration::from_millis(2);
 
 /// Scripts have workers of their own, as they may never end.
 const SCRIPT_WORKERS: usize = 8;
@@ -28,7 +24,6 @@ pub struct Workers {
     workers: Option<Runtime>,
     script_workers: Option<Runtime>,
     urgent: Option<Runtime>,
-    garbage: mpsc::Sender<Garbage>,
 }
 
 fn spawn_on<T: Send + 'static>(
@@ -51,23 +46,10 @@ impl Workers {
                 .on_thread_stop(memory::report)
                 .build()
         };
-        let (garbage, arrivals) = mpsc::channel();
-        std::thread::Builder::new()
-            .name("reclaimer".into())
-            .spawn(move || {
-                while let Ok(first) = arrivals.recv() {
-                    let arrived: Vec<Garbage> =
-                        std::iter::once(first).chain(arrivals.try_iter()).collect();
-                    std::thread::sleep(READERS_GRACE);
-                    drop(arrived);
-                    memory::report();
-                }
-            })?;
         Ok(Self {
             workers: Some(pool("worker", shards.max(4), lower_priority)?),
             script_workers: Some(pool("script", shards.max(SCRIPT_WORKERS), lower_priority)?),
             urgent: Some(pool("urgent", URGENT_THREADS, || ())?),
-            garbage,
         })
     }
 
@@ -91,11 +73,6 @@ impl Workers {
         work: impl FnOnce() -> T + Send + 'static,
     ) -> JoinHandle<T> {
         spawn_on(&self.urgent, work)
-    }
-
-    pub fn discard(&self, garbage: Garbage) {
-        // With the reclaimer gone, it is freed here.
-        let _ = self.garbage.send(garbage);
     }
 }
 

@@ -17,7 +17,7 @@ use super::versions::Versions;
 use super::write_sets::WriteSetId;
 use crate::collections::{Loads, SMALL_LEN, WINDOW};
 use crate::keyspace::table::{LiveTable, RowRef, position};
-use crate::keyspace::{DATABASES, Entry, Key, OwnedKey, Partition};
+use crate::keyspace::{DATABASES, Entry, Key, OwnedKey, Partition, Usage};
 
 const NONE: WriteSetId = 0;
 const KEPT_VERSIONS: usize = 8192;
@@ -35,6 +35,8 @@ pub enum Before {
 pub struct Version {
     pub key: OwnedKey,
     pub entry: Option<Entry>,
+    pub usage: Usage,
+    published_usage: Usage,
     /// The latest write set that uses it, and the latest that may change it.
     pub last_user: WriteSetId,
     pub writer: WriteSetId,
@@ -113,6 +115,8 @@ pub struct Uncommitted {
     /// Versions that a write set has left since they were last published.
     due: Vec<usize>,
     pub turn: u64,
+    /// That of a key which is made in this turn.
+    pub fresh_usage: Usage,
 }
 
 impl Index<usize> for Uncommitted {
@@ -146,6 +150,7 @@ impl Uncommitted {
             index: HashTable::new(),
             due: Vec::new(),
             turn: 0,
+            fresh_usage: Usage::default(),
         }
     }
 
@@ -232,8 +237,11 @@ impl Uncommitted {
         uses: &mut Vec<Use>,
     ) -> (usize, Before) {
         let found = self.find(key);
-        if found.is_none() && self.table(key).get(key).is_some_and(RowRef::is_packed) {
-            let at = self.add_version(key, entry, false);
+        if found.is_none()
+            && let Some(row) = self.table(key).get(key).filter(|row| row.is_packed())
+        {
+            let usage = row.usage();
+            let at = self.add_version(key, entry.map(|entry| (entry, usage)), false);
             self[at].is_in_table = true;
             return (self.check_out(key, Some(at), id, uses), Before::Packed);
         }
@@ -268,12 +276,21 @@ impl Uncommitted {
     }
 
     #[inline]
-    fn add_version(&mut self, key: Key<'_>, entry: Option<Entry>, is_in_place: bool) -> usize {
+    fn add_version(
+        &mut self,
+        key: Key<'_>,
+        taken: Option<(Entry, Usage)>,
+        is_in_place: bool,
+    ) -> usize {
+        let (entry, usage) = taken.unzip();
+        let usage = usage.unwrap_or(self.fresh_usage);
         let at = self.versions.insert(Version {
             key: key.owned(),
             published_size: size_of_entry(&entry),
             is_in_table: entry.is_some(),
             entry,
+            usage,
+            published_usage: usage,
             last_user: NONE,
             writer: NONE,
             changed_by: NONE,
@@ -309,9 +326,9 @@ impl Uncommitted {
         let is_in_place = row.is_some_and(|row| row.is_large() && row.version().is_none());
         if let Some(at) = self.find(key) {
             self[at].is_wanted = true;
-        } else if is_in_place {
-            let (entry, _) = self.table_mut(key).take(key);
-            self.table_mut(key).publish(key, entry, true, false);
+        } else if is_in_place && let (Some((entry, usage)), _) = self.table_mut(key).take(key) {
+            self.table_mut(key)
+                .publish(key, (Some(entry), usage), true, false);
         }
     }
 
@@ -355,7 +372,9 @@ impl Uncommitted {
                 (version.is_in_table, version.published) = (entry.is_some(), version.committed);
                 let table = &mut self.tables[usize::from(key.db)];
                 let is_wanted = std::mem::take(&mut version.is_wanted);
-                version.is_in_place = !table.publish(key, entry, is_wanted, may_be_last);
+                version.is_in_place =
+                    !table.publish(key, (entry, version.usage), is_wanted, may_be_last);
+                version.published_usage = version.usage;
                 published += u64::from(!version.is_in_place);
                 if version.is_in_place && version.users > 0 {
                     table.take(key);
@@ -363,7 +382,12 @@ impl Uncommitted {
             } else if is_behind && !version.is_in_place {
                 version.keep_intent_until(&self.published, version.committed);
             }
-            let hash = version.key.key().hash;
+            let key @ Key { hash, .. } = version.key.key();
+            if std::mem::replace(&mut version.published_usage, version.usage) != version.usage
+                && let Some(row) = self.tables[usize::from(key.db)].get(key)
+            {
+                row.set_usage(version.usage);
+            }
             if version.intent_until != NONE
                 && (version.users == 0 || version.published >= version.intent_until)
             {
@@ -384,12 +408,14 @@ impl Uncommitted {
     }
 
     /// Publishes a committed entry of a key that has no uncommitted version.
-    pub fn publish_directly(&mut self, key: Key<'_>, entry: Option<Entry>) {
+    pub fn publish_directly(&mut self, key: Key<'_>, entry: Option<Entry>, usage: Option<Usage>) {
         debug_assert!(self.find(key).is_none());
         if entry.is_none() {
             self.published.intents.note_removal(Some(key.hash));
         }
-        self.table_mut(key).publish(key, entry, false, true);
+        let usage = usage.unwrap_or(self.fresh_usage);
+        self.table_mut(key)
+            .publish(key, (entry, usage), false, true);
     }
 
     /// It is right only for keys that have no uncommitted version.

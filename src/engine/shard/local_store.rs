@@ -11,7 +11,7 @@ use crate::engine::locks::LockTable;
 use crate::engine::mvcc::{Uncommitted, Use, Version, WriteSetId, WriteSets};
 use crate::engine::txn::{Batch, Step};
 use crate::keyspace::table::{Buckets, RowRef};
-use crate::keyspace::{Entry, Key, Lookup, Store, UnixMs, Value, shard_of};
+use crate::keyspace::{Entry, Key, Lookup, Store, UnixMs, Usage, UsageClock, Value, shard_of};
 
 pub(super) struct LocalStore<'a> {
     versions: &'a mut Uncommitted,
@@ -89,6 +89,10 @@ impl Lookup for LocalStore<'_> {
         self.versions[at].entry.as_ref()
     }
 
+    fn usage(&self, key: Key<'_>) -> Option<Usage> {
+        Some(self.versions[self.find(key)?].usage)
+    }
+
     #[inline]
     fn has_strayed(&self) -> bool {
         self.has_strayed.get()
@@ -115,6 +119,12 @@ impl Store for LocalStore<'_> {
         std::mem::replace(&mut version.entry, entry)
     }
 
+    fn set_usage(&mut self, key: Key<'_>, usage: Usage) {
+        if let Some(version) = self.writable(key) {
+            version.usage = usage;
+        }
+    }
+
     #[inline]
     fn set_expiry(&mut self, key: Key<'_>, expires_at: Option<UnixMs>) {
         if let Some(version) = self.writable(key)
@@ -138,6 +148,17 @@ impl JobStore for LocalStore<'_> {
             version.writer = self.id;
         }
         (version.entry.as_ref()).is_some_and(|entry| entry.is_stale(now))
+    }
+
+    #[inline]
+    fn note_use(&mut self, key: Key<'_>, clock: UsageClock) {
+        if let Some(at) = self.find(key) {
+            let version = &mut self.versions[at];
+            version.usage = match version.entry {
+                Some(_) => version.usage.after_use(clock),
+                None => clock.fresh(),
+            };
+        }
     }
 
     fn is_writable(&self, key: Key<'_>) -> bool {

@@ -4,6 +4,7 @@
 //! for each. Then it settles whatever has an outcome by now: it publishes or undoes the changes, and
 //! only then replies.
 
+mod chores;
 mod expiry;
 mod local;
 mod local_store;
@@ -28,15 +29,14 @@ use super::commit::{Commit, ShardSet};
 use super::exec::Context;
 use super::locks::{LockTable, OwnerId};
 use super::mvcc::{IntentGuard, Uncommitted, WriteSets};
-use super::txn::{Gathered, Job, LongScript, Message, Prepare, Repacked, Request, ShardHandle};
+use super::txn::{Gathered, Job, LongScript, Message, Prepare, Request, ShardHandle};
 use crate::keyspace::{Key, OwnedKey, UnixMs, now_ms};
+use crate::memory::Chore;
 use crate::scheduler::NextTurn;
+use chores::Chores;
 use quiesce::Quiescence;
 use settle::{Pending, Settling};
 use survey::Survey;
-
-/// How long the last few replaced rows wait to be freed.
-const RECLAIM_DELAY_MS: UnixMs = 10;
 
 /// What stands behind an owner in the lock table.
 enum Task {
@@ -86,7 +86,7 @@ pub struct Shard {
     /// The shards that its votes have news for.
     to_wake: ShardSet,
     reports: Vec<oneshot::Sender<()>>,
-    reclaim_at: Option<UnixMs>,
+    chores: Chores,
 }
 
 impl Shard {
@@ -110,7 +110,7 @@ impl Shard {
             gathered: Vec::new(),
             to_wake: ShardSet::default(),
             reports: Vec::new(),
-            reclaim_at: None,
+            chores: Chores::default(),
         }
     }
 
@@ -124,6 +124,8 @@ impl Shard {
         self.now = now_ms();
         self.locks.now = self.now;
         self.versions.turn += 1;
+        let clock = (self.context).usage_clock_at(&self.context.config.load(), self.now);
+        self.versions.fresh_usage = clock.fresh();
         self.receive();
         self.pass_on_news();
         self.publish_range();
@@ -143,7 +145,7 @@ impl Shard {
             return NextTurn::Now;
         }
         let review = (self.locks.owner_count() > 0).then_some(self.review_waits_at);
-        let timers = [self.earliest_timer(), self.reclaim_at, review];
+        let timers = [self.earliest_timer(), self.chores.reclaim_at, review];
         timers
             .into_iter()
             .flatten()
@@ -157,6 +159,7 @@ impl Shard {
             || !self.gathered.is_empty()
             || !self.decided_ranges.is_empty()
             || !self.to_wake.is_empty()
+            || self.chores.is_in_a_hurry()
     }
 
     /// Tells other shards what this one knows. Settles if there is news for itself, and returns that.
@@ -177,6 +180,9 @@ impl Shard {
             self.quiescence.queued += usize::from(matches!(message, Message::Quiesce(_)));
             match message {
                 Message::Run(_) | Message::Request(_) | Message::Quiesce(_) => {
+                    self.backlog.push_back(message)
+                }
+                Message::Chore(ref chore) if matches!(**chore, Chore::Evict(..)) => {
                     self.backlog.push_back(message)
                 }
                 Message::Prepare(ref prepare) if self.must_wait_its_turn(prepare) => {
@@ -225,7 +231,7 @@ impl Shard {
             Message::Release(owner, None) => drop(self.locks.close(owner)),
             Message::Quiesce(reached) => self.quiesce(reached),
             Message::Resume(tables) => self.resume(tables),
-            Message::Repacked(repacked) => self.take_repacked(*repacked),
+            Message::Chore(chore) => return self.do_chore(*chore),
             Message::Report(report) => self.reports.push(report),
         }
         1
@@ -250,32 +256,14 @@ impl Shard {
         }
     }
 
-    fn take_repacked(&mut self, mut repacked: Repacked) {
-        for (original, row) in repacked.rows.drain(..) {
-            let key = Key::new(repacked.db, row.borrow().name()).owned();
-            let (key, versions) = (key.key(), &mut self.versions);
-            let is_unchanged = versions.find(key).is_none()
-                && (versions.table(key).get(key))
-                    .is_some_and(|own| own.address().addr() == original);
-            if is_unchanged && !self.locks.is_locked(key) {
-                versions.table_mut(key).put(key, Some(row), true);
-            }
-        }
-    }
-
-    fn reclaim(&mut self) {
-        // The clock may have been set back.
-        let is_due = |at: &mut UnixMs| !(self.now + 1..=self.now + RECLAIM_DELAY_MS).contains(at);
-        let (hurries, mut has_more) = (self.reclaim_at.take_if(is_due).is_some(), false);
-        for table in self.versions.tables_in_use_mut() {
-            has_more |= table.reclaim(hurries, &mut |garbage| {
-                self.context.workers.discard(garbage)
-            });
-        }
-        if has_more {
-            self.reclaim_at.get_or_insert(self.now + RECLAIM_DELAY_MS);
-        } else if hurries {
-            crate::telemetry::memory::report();
+    /// Call before anyone is told that the tables have changed.
+    fn note_published(&mut self) {
+        let unfreed = || self.context.reclaimer.note_unfreed();
+        self.chores.unfreed.get_or_insert_with(unfreed);
+        let gauges = self.handle().gauges.keys.iter();
+        for ((keys, volatile_keys), table) in gauges.zip(self.versions.tables_in_use()) {
+            keys.set(table.key_count() as u64);
+            volatile_keys.set(table.volatile_keys() as u64);
         }
     }
 
@@ -289,18 +277,5 @@ impl Shard {
         (gauges.waiting_jobs).set((self.backlog.len() + self.locks.owner_count()) as u64);
         gauges.held_keys.set(self.locks.key_count() as u64);
         (self.reports.drain(..)).for_each(|report| _ = report.send(()));
-    }
-
-    fn count_keys(&self) {
-        for ((keys, volatile_keys), table) in self
-            .handle()
-            .gauges
-            .keys
-            .iter()
-            .zip(self.versions.tables_in_use())
-        {
-            keys.set(table.key_count() as u64);
-            volatile_keys.set(table.volatile_keys() as u64);
-        }
     }
 }

@@ -171,6 +171,7 @@ impl Shard {
                 if own.is_changed {
                     let (at, before) = versions.install(key, own.entry.take().flatten(), id, uses);
                     versions[at].note_change(own.is_replaced);
+                    versions[at].usage = own.usage.unwrap_or(versions[at].usage);
                     workspace.replaced.push((at, before, own.is_replaced));
                 } else {
                     versions.check_out(key, versions.find(key), id, uses);

@@ -52,7 +52,7 @@ impl Shard {
         assert!(matches!(self.quiescence.state, State::Quiet));
         if let Some((tables, _intent)) = replacement {
             self.versions.replace_tables(tables);
-            self.count_keys();
+            self.note_published();
         }
         self.quiescence.state = State::Running;
         self.quiescence.queued -= 1;

@@ -47,7 +47,7 @@ impl Shard {
                     let key = index.key(own.at);
                     if is_committed {
                         self.versions
-                            .publish_directly(key, own.entry.take().flatten());
+                            .publish_directly(key, own.entry.take().flatten(), own.usage);
                     }
                     self.versions.published.intents.remove(Some(key.hash));
                 }
@@ -57,11 +57,11 @@ impl Shard {
             }
             Scope::Range(Range::All(tables)) => match tables.take() {
                 Some(tables) if is_committed => self.versions.replace_tables(tables),
-                unwanted => self.context.workers.discard(Garbage::new(unwanted, 0)),
+                unwanted => self.context.reclaimer.discard(Box::new(unwanted)),
             },
             Scope::Keys(..) | Scope::Survey(_) => unreachable!("it is a range"),
         }
-        self.count_keys();
+        self.note_published();
         self.end_participation(*prepare);
     }
 }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tokio::sync::oneshot;
+
 use super::Shard;
 use super::local_store::LocalStore;
 use crate::engine::commit::{Commit, Dependencies, Outcome};
@@ -17,6 +19,8 @@ pub(super) enum Owner {
     Job(Box<Job>),
     Participant(Box<Prepare>),
     Reaper,
+    /// Is told how many keys it has evicted.
+    Evictor(oneshot::Sender<usize>),
 }
 
 /// What a write set needs on the heap, which the next one uses again.
@@ -98,9 +102,9 @@ impl Shard {
                     is_held || prepare.epoch != context.shards.epoch(),
                 )
             }
-            Owner::Reaper => (UnixMs::MAX, false, false),
+            Owner::Reaper | Owner::Evictor(_) => (UnixMs::MAX, false, false),
         };
-        let needs_intents = is_shared || (uses.len() > 1 && !matches!(owner, Owner::Reaper));
+        let needs_intents = is_shared || (uses.len() > 1 && matches!(owner, Owner::Job(_)));
         let (mut dependencies, mut previous) = (std::mem::take(&mut changes.dependencies), None);
         for used in uses.iter() {
             if needs_intents {
@@ -149,7 +153,7 @@ impl Shard {
             }
             let lane = self.context.stats.lane(self.id);
             lane.versions_published.add(self.versions.publish());
-            self.count_keys();
+            self.note_published();
             (decided.drain(..))
                 .for_each(|(write_set, outcome)| self.finish(write_set.state, outcome));
             self.locks.retry(self.awaiting_commits.drain(..));
@@ -175,10 +179,8 @@ impl Shard {
                 Before::Entry(entry) => entry,
                 Before::Packed => None,
             };
-            if let Some(entry) =
-                unwanted.filter(|entry| may_be_last && entry.value.bulk_bytes().is_some())
-            {
-                self.context.workers.discard(Garbage::new(entry, 0));
+            if let Some(entry) = unwanted.filter(|entry| may_be_last && entry.value.is_bulky()) {
+                self.context.reclaimer.discard(Box::new(entry));
             }
         }
         (uses.drain(..)).for_each(|used| self.versions.release(used, id, is_committed));
@@ -198,6 +200,7 @@ impl Shard {
             self.context.stats.lane(self.id),
             outcome == Outcome::Committed,
         );
+        let evicted = workspace.changes.tally.evicted_keys * usize::from(is_committed);
         self.context.end(&mut workspace.changes, lane, is_committed);
         match owner {
             Owner::Job(job) => self.context.respond(job, outcome),
@@ -205,6 +208,7 @@ impl Shard {
                 self.decided_ranges.push_back(prepare)
             }
             Owner::Participant(prepare) => self.end_participation(*prepare),
+            Owner::Evictor(answer_to) => _ = answer_to.send(evicted),
             Owner::Reaper if is_committed => {}
             Owner::Reaper => self.settling.reap_again_at = self.now + REAP_AGAIN_MS,
         }

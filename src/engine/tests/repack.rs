@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::collections::Evacuation;
+use crate::memory;
 
 fn address_of(harness: &Harness, name: &str) -> usize {
     let (key, guard) = (Key::new(0, name.as_bytes()), crate::sync::pin());
@@ -22,7 +23,7 @@ fn repack_of_every_zone_moves_every_row_and_changes_no_value() {
         .map(|name| (name, address_of(&harness, name)))
         .to_vec();
     for zone in 0..Evacuation::ZONES {
-        harness.block_on(harness.engine.repack(zone));
+        harness.block_on(memory::repack(&harness.engine, zone));
         unmoved.retain(|&(name, address)| address_of(&harness, name) == address);
     }
     assert_eq!(unmoved, []);
@@ -40,7 +41,8 @@ fn repack_keeps_what_was_written_after_its_copy() {
         let copy = harness.engine.with_snapshot(|snapshot| snapshot);
         harness.send("ZINCRBY board 1 m0; DEL gone; INCR count");
 
-        harness.engine.repack_from(copy, zone);
+        memory::repack_from(&*harness.engine, copy.as_ref(), zone);
+        drop(copy);
         let rounds = zone + 1;
         let replies = harness.send("ZINCRBY board 0 m0; EXISTS gone; INCRBY count 0");
         let expected = format!("\r\n{}\r\n:0\r\n:{}\r\n", 41 * rounds, 2 * rounds);
@@ -54,7 +56,7 @@ fn repack_leaves_a_row_with_a_long_name_where_it_is() {
     harness.send(&format!("SET {name} 1"));
     let address = address_of(&harness, &name);
     for zone in 0..Evacuation::ZONES {
-        harness.block_on(harness.engine.repack(zone));
+        harness.block_on(memory::repack(&harness.engine, zone));
         assert_eq!(address_of(&harness, &name), address);
     }
 }

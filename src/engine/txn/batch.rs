@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 
 use super::commands::{Command, Commands, KEPT_BYTES, prefetch_start};
 use super::scripts::ScriptCall;
@@ -93,6 +93,9 @@ pub struct Batch {
     pub crosses_shards: bool,
     pub caller: Option<Arc<dyn Caller>>,
     pub is_from_primary: bool,
+    /// Whether its client has asked to leave the usage of keys alone.
+    pub is_no_touch: bool,
+    is_out_of_memory: AtomicBool,
     /// In a primary's batch: the command that has failed, and why.
     pub failure: parking_lot::Mutex<Option<(&'static str, Error)>>,
     shards: usize,
@@ -114,6 +117,8 @@ impl Batch {
             crosses_shards: false,
             caller,
             is_from_primary: false,
+            is_no_touch: false,
+            is_out_of_memory: AtomicBool::new(false),
             failure: Default::default(),
             shards,
         }
@@ -145,6 +150,7 @@ impl Batch {
         }
         let left = self.unsplit_batches.get_mut();
         *left = left.saturating_sub((!self.units.is_empty()).into());
+        *self.is_out_of_memory.get_mut() = false;
         self.commands.clear();
         self.units.clear();
         self.key_ends.clear();
@@ -153,6 +159,25 @@ impl Batch {
         self.keys.clear();
         self.literals.truncate(0);
         self.literals.protocol = protocol;
+    }
+
+    /// The room in its buffers, used or not.
+    #[inline]
+    pub fn capacity_bytes(&mut self) -> usize {
+        self.commands.capacity_bytes()
+            + self.literals.buffer().capacity()
+            + self.units.capacity() * size_of::<Unit>()
+            + self.keys.capacity() * size_of::<KeyUse>()
+    }
+
+    /// Both must be empty.
+    pub fn swap_buffers(&mut self, other: &mut Self) {
+        std::mem::swap(&mut self.commands, &mut other.commands);
+        std::mem::swap(&mut self.units, &mut other.units);
+        std::mem::swap(&mut self.keys, &mut other.keys);
+        std::mem::swap(&mut self.key_ends, &mut other.key_ends);
+        std::mem::swap(&mut self.scripts, &mut other.scripts);
+        std::mem::swap(self.literals.buffer(), other.literals.buffer());
     }
 
     #[inline]
@@ -214,6 +239,17 @@ impl Batch {
         prefetch_start(&self.units);
         prefetch_start(&self.key_ends);
         self.commands.prefetch();
+    }
+
+    /// Whether what would add data is to be refused.
+    #[inline]
+    pub fn is_out_of_memory(&self) -> bool {
+        self.is_out_of_memory.load(Relaxed)
+    }
+
+    /// Only while no job has the batch.
+    pub fn set_out_of_memory(&self, is_out: bool) {
+        self.is_out_of_memory.store(is_out, Relaxed);
     }
 
     pub fn shuns_splits(&self) -> bool {
@@ -317,7 +353,13 @@ impl Batch {
     pub fn has_writes(&self) -> bool {
         self.units
             .iter()
-            .any(|unit| unit.flags.contains(Flags::WRITE))
+            .any(|unit| unit.flags.intersects(Flags::WRITE | Flags::MAY_WRITE))
+    }
+
+    /// Whether any of the units from this one on may add data.
+    pub fn may_grow_from(&self, unit: usize) -> bool {
+        (self.units[unit..].iter())
+            .any(|unit| unit.flags.intersects(Flags::GROWS | Flags::MAY_WRITE))
     }
 
     /// Whether it may add to what replicas are sent.
@@ -370,7 +412,8 @@ impl Batch {
             Self::new(self.shards, self.caller.clone()),
         );
         wider.literals.protocol = self.protocol();
-        wider.is_from_primary = self.is_from_primary;
+        (wider.is_from_primary, wider.is_no_touch) = (self.is_from_primary, self.is_no_touch);
+        wider.set_out_of_memory(self.is_out_of_memory());
         for (index, own) in unit.commands.clone().zip(0..) {
             let command = self.commands.get(index);
             wider.copy_command(command);

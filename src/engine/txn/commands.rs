@@ -73,6 +73,13 @@ impl Commands {
         self.bytes.len() + size_of_val(&self.spans[..]) + size_of_val(&self.list[..])
     }
 
+    #[inline]
+    pub fn capacity_bytes(&self) -> usize {
+        self.bytes.capacity()
+            + self.spans.capacity() * size_of::<Span>()
+            + self.list.capacity() * size_of::<Stored>()
+    }
+
     /// Starts loading the first commands.
     #[inline]
     pub fn prefetch(&self) {

@@ -13,7 +13,7 @@ use super::job::{Job, MAX_INLINE_KEYS, Mode, Plan, Terms};
 use crate::command::Access;
 use crate::engine::commit::{Commit, Dependencies, ShardSet};
 use crate::engine::locks::OwnerId;
-use crate::keyspace::{Db, Entry, Extent, Key, Listing, OwnedKey, Partition, UnixMs};
+use crate::keyspace::{Db, Entry, Extent, Key, Listing, OwnedKey, Partition, UnixMs, Usage};
 
 /// One of a job's keys, with the job's own copy of its entry.
 pub struct JobKey {
@@ -25,6 +25,8 @@ pub struct JobKey {
     pub is_changed: bool,
     /// It was replaced whole, or changed a great deal.
     pub is_replaced: bool,
+    /// Set once a command has used the key.
+    pub usage: Option<Usage>,
     /// In a range, the coordinator fills it in when it is first needed.
     pub entry: OnceCell<Option<Entry>>,
 }
@@ -37,6 +39,7 @@ impl JobKey {
             was_missed: false,
             is_changed: false,
             is_replaced: false,
+            usage: None,
             entry: OnceCell::new(),
         }
     }

@@ -17,6 +17,7 @@ use crate::engine::locks::OwnerId;
 use crate::engine::mvcc::IntentGuard;
 use crate::keyspace::table::Row;
 use crate::keyspace::{Db, Partition, UnixMs, now_ms};
+use crate::memory::Chore;
 
 pub enum Message {
     /// A job that this shard runs itself.
@@ -29,18 +30,9 @@ pub enum Message {
     Quiesce(mpsc::Sender<(usize, Partition)>),
     /// Go on, from these tables if there are any.
     Resume(Option<(Partition, IntentGuard)>),
-    Repacked(Box<Repacked>),
+    Chore(Box<Chore>),
     /// Answer once the gauges show all that came before this.
     Report(oneshot::Sender<()>),
-}
-
-/// Rows for one database, which equal the shard's own but lie elsewhere in memory.
-pub struct Repacked {
-    pub db: Db,
-    /// Each with the address of the row that it equals. The repack's copy of the table keeps that
-    /// row alive and unchanged until this is dropped.
-    pub rows: Vec<(usize, Row)>,
-    pub _in_hand: oneshot::Sender<()>,
 }
 
 impl Message {

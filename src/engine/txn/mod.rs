@@ -18,7 +18,7 @@ pub use cross_shard::{
     Completion, Executed, Gathered, Gathering, JobKey, KeyIndex, Participant, Prepare, Range,
     Request, Scope, View, participants_by_key,
 };
-pub use inbox::{Message, Repacked};
+pub use inbox::Message;
 pub use job::{Abort, Job, MAX_INLINE_KEYS, Mode, Needs, Plan, Response, Share, StepPlace, Terms};
 pub use long_script::{LongScript, LongScripts};
 pub use scripts::ScriptCall;

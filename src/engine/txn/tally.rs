@@ -33,6 +33,7 @@ pub struct Tally {
     pub has_held_messages: bool,
     pub reads: Reads,
     pub reaped: Reaped,
+    pub evicted_keys: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -124,5 +125,6 @@ impl Tally {
         lane.key_misses.add(reads.misses);
         lane.expired_keys.add(reaped.keys);
         lane.expired_members.add(reaped.members);
+        (lane.evicted_keys).add(std::mem::take(&mut self.evicted_keys) as u64);
     }
 }

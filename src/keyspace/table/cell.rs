@@ -9,15 +9,23 @@ use std::alloc::{self, Layout};
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, fence};
+use std::sync::atomic::{AtomicU16, AtomicU32, fence};
 
 pub const MAX_BYTES: usize = (u32::MAX >> 1) as usize;
+/// From this many bytes on, a word before them gives their number.
+const LONG: usize = (u16::MAX >> 1) as usize;
+/// Only copies of a table hold references. A count that still gets this far stays there, and its
+/// cell is never freed.
+const SATURATED: u16 = 1 << 15;
+const HELD_AT: u16 = SATURATED + SATURATED / 2;
 
 #[repr(C, align(8))]
 pub struct Header {
-    references: AtomicU32,
-    /// Twice the number of bytes, plus one if there is a body.
-    shape: u32,
+    references: AtomicU16,
+    /// Twice the number of bytes, up to `LONG`, plus one if there is a body.
+    shape: u16,
+    /// Any holder of the cell may change it.
+    stamp: AtomicU32,
 }
 
 /// Points at a `Header`, then a `B` if the header says so, then the bytes.
@@ -40,15 +48,20 @@ impl<B> Clone for CellRef<'_, B> {
 impl<B> Copy for CellRef<'_, B> {}
 
 #[inline]
-fn bytes_offset<B>(has_body: bool) -> usize {
+fn bytes_offset<B>(has_body: bool, is_long: bool) -> usize {
     const { assert!(align_of::<B>() <= align_of::<Header>()) };
-    size_of::<Header>() + if has_body { size_of::<B>() } else { 0 }
+    size_of::<Header>()
+        + usize::from(has_body) * size_of::<B>()
+        + usize::from(is_long) * size_of::<usize>()
 }
 
 #[inline]
 fn layout<B>(has_body: bool, len: usize) -> Layout {
-    Layout::from_size_align(bytes_offset::<B>(has_body) + len, align_of::<Header>())
-        .expect("the length is bounded")
+    Layout::from_size_align(
+        bytes_offset::<B>(has_body, len >= LONG) + len,
+        align_of::<Header>(),
+    )
+    .expect("the length is bounded")
 }
 
 impl<B> Cell<B> {
@@ -65,13 +78,17 @@ impl<B> Cell<B> {
                 alloc::handle_alloc_error(layout)
             };
             start.cast().write(Header {
-                references: AtomicU32::new(1),
-                shape: (len as u32) << 1 | u32::from(has_body),
+                references: AtomicU16::new(1),
+                shape: (len.min(LONG) as u16) << 1 | u16::from(has_body),
+                stamp: AtomicU32::new(0),
             });
             if let Some(body) = body {
                 start.add(size_of::<Header>()).cast().write(body);
             }
-            let mut next = start.add(bytes_offset::<B>(has_body));
+            let mut next = start.add(bytes_offset::<B>(has_body, len >= LONG));
+            if len >= LONG {
+                next.cast::<usize>().sub(1).write_unaligned(len);
+            }
             for piece in pieces {
                 next.as_ptr()
                     .copy_from_nonoverlapping(piece.as_ptr(), piece.len());
@@ -140,11 +157,20 @@ impl<'a, B> CellRef<'a, B> {
 
     #[inline]
     pub fn bytes(self) -> &'a [u8] {
-        let shape = self.header().shape;
+        let shape = usize::from(self.header().shape);
+        let is_long = shape >> 1 == LONG;
         // SAFETY: `Cell::new` wrote this many bytes at this offset, and they never change.
         unsafe {
-            let start = self.0.cast::<u8>().add(bytes_offset::<B>(shape & 1 == 1));
-            std::slice::from_raw_parts(start.as_ptr(), (shape >> 1) as usize)
+            let start = self
+                .0
+                .cast::<u8>()
+                .add(bytes_offset::<B>(shape & 1 == 1, is_long));
+            let len = if is_long {
+                start.cast::<usize>().sub(1).read_unaligned()
+            } else {
+                shape >> 1
+            };
+            std::slice::from_raw_parts(start.as_ptr(), len)
         }
     }
 
@@ -153,10 +179,21 @@ impl<'a, B> CellRef<'a, B> {
         self.header().references.load(Acquire) == 1
     }
 
-    /// Only copies of a table hold references, so the count stays small.
+    #[inline]
+    pub fn stamp(self) -> &'a AtomicU32 {
+        &self.header().stamp
+    }
+
+    #[inline]
+    fn hold_if_saturated(self, count: u16) {
+        if count >= SATURATED {
+            self.header().references.store(HELD_AT, Relaxed);
+        }
+    }
+
     #[inline]
     pub fn to_cell(self) -> Cell<B> {
-        self.header().references.fetch_add(1, Relaxed);
+        self.hold_if_saturated(self.header().references.fetch_add(1, Relaxed));
         Cell(self.0, PhantomData)
     }
 }
@@ -165,8 +202,11 @@ impl<B> Drop for Cell<B> {
     #[inline]
     fn drop(&mut self) {
         let cell = self.borrow();
-        if cell.header().references.fetch_sub(1, Release) != 1 {
-            return;
+        match cell.header().references.fetch_sub(1, Release) {
+            1 => {}
+            // The cell may be gone by now, unless it is saturated.
+            count @ SATURATED.. => return cell.hold_if_saturated(count),
+            _ => return,
         }
         fence(Acquire);
         let (body, len) = (cell.body_address(), cell.bytes().len());

@@ -14,9 +14,8 @@ use super::row::NEVER_READ;
 use super::segment::{Bucket, Buckets, Segment};
 use super::{Displaced, MAX_UNREAD_VERSIONS, Row, RowRef, Table, index_at, position};
 use crate::collections::Loads;
-use crate::keyspace::{Db, Entry, Garbage, Key, OwnedKey, UnixMs};
+use crate::keyspace::{Db, Entry, Garbage, Key, OwnedKey, UnixMs, Usage};
 use crate::sync::{ArcSwapOption, AtomicPtr, Grace, Guard, pin};
-use crate::telemetry::memory;
 
 /// A grace is started for about this many rows, which are still in the cache when it ends.
 const ROWS_PER_GRACE: usize = 128;
@@ -165,13 +164,7 @@ impl LiveTable {
         let old = std::mem::replace(&mut self.table, table);
         self.publish_directory();
         if !old.parts.is_empty() {
-            // One key among millions may hold most of the memory, so no sample can tell how much.
-            let bytes = if old.len > self.table.len {
-                memory::used_bytes()
-            } else {
-                0
-            };
-            self.retired.bulky.push(Garbage::new(old, bytes as usize));
+            self.retired.bulky.push(Box::new(old));
         }
     }
 
@@ -229,13 +222,10 @@ impl LiveTable {
             } else {
                 1
             };
-            let is_bulky = may_be_last && !row.borrow().is_packed();
-            match is_bulky
-                .then(|| row.borrow().entry().value.bulk_bytes())
-                .flatten()
+            match may_be_last && !row.borrow().is_packed() && row.borrow().entry().value.is_bulky()
             {
-                Some(bytes) => self.retired.bulky.push(Garbage::new(row, bytes)),
-                None => self.retired.rows.push(row),
+                true => self.retired.bulky.push(Box::new(row)),
+                false => self.retired.rows.push(row),
             }
         }
         if self.table.len == 0 && self.table.depth > 0 {
@@ -254,20 +244,25 @@ impl LiveTable {
         }
     }
 
-    /// The key's entry, and whether it has been moved out of a row in place. If so, the row means
-    /// nothing until [`Self::publish`] is given the entry back.
+    /// The key's entry and usage, and whether the entry has been moved out of a row in place. If so,
+    /// the row means nothing until [`Self::publish`] is given the entry back.
     #[inline]
-    pub fn take(&mut self, key: Key<'_>) -> (Option<Entry>, bool) {
+    pub fn take(&mut self, key: Key<'_>) -> (Option<(Entry, Usage)>, bool) {
         let row = self.get(key);
         let Some(row) = row.filter(|row| row.is_in_place()) else {
-            return (row.map(|row| row.entry().into_owned()), false);
+            return (
+                row.map(|row| (row.entry().into_owned(), row.usage())),
+                false,
+            );
         };
+        let usage = row.usage();
         if let Ok(entry) = self.exchange(key, row, row.stand_in()) {
-            return (Some(entry), true);
+            return (Some((entry, usage)), true);
         }
         let (entry, vacated) = (row.entry().into_owned(), row.vacated());
+        vacated.borrow().set_usage(usage);
         self.put(key, Some(vacated), false);
-        (Some(entry), true)
+        (Some((entry, usage)), true)
     }
 
     /// Makes `entry` the key's. A large one is kept in place unless it is being read or `is_wanted`
@@ -276,7 +271,7 @@ impl LiveTable {
     pub fn publish(
         &mut self,
         key: Key<'_>,
-        entry: Option<Entry>,
+        (entry, usage): (Option<Entry>, Usage),
         is_wanted: bool,
         may_be_last: bool,
     ) -> bool {
@@ -289,8 +284,9 @@ impl LiveTable {
             {
                 match self.exchange(key, old, entry) {
                     Ok(replaced) => {
-                        if let Some(bytes) = replaced.value.bulk_bytes() {
-                            self.retired.bulky.push(Garbage::new(replaced, bytes));
+                        old.set_usage(usage);
+                        if replaced.value.is_bulky() {
+                            self.retired.bulky.push(Box::new(replaced));
                         }
                         self.table.cover_key(key);
                         return false;
@@ -301,6 +297,7 @@ impl LiveTable {
             (entry, _) => entry,
         };
         let row = entry.map(|entry| Row::after_unread(key.name, entry, unread));
+        (row.iter()).for_each(|row| row.borrow().set_usage(usage));
         self.put(key, row, may_be_last);
         unread < MAX_UNREAD_VERSIONS
     }

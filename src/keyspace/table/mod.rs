@@ -9,6 +9,7 @@
 mod cell;
 mod live;
 mod row;
+mod sample;
 mod segment;
 mod timers;
 
@@ -151,6 +152,10 @@ impl Table {
         ((index as u64) << 32 >> self.depth) as u32
     }
 
+    fn last_hash(&self, index: usize, part: &Part) -> u32 {
+        self.first_hash(index) | (u64::from(u32::MAX) >> part.depth) as u32
+    }
+
     /// The indexes of the part of this depth that has `hash`.
     fn indexes(&self, depth: u32, hash: u32) -> Range<usize> {
         let (first, spread) = (index_at(depth, hash), self.depth - depth);
@@ -267,9 +272,12 @@ impl Table {
         displaced
     }
 
-    /// Replaces or removes a key's row, and returns the old one.
+    /// Replaces or removes a key's row, and returns the old one, whose usage the new one takes.
     #[inline]
     pub fn put(&mut self, key: Key<'_>, row: Option<Row>) -> Option<Row> {
+        if let Some((new, old)) = row.as_ref().zip(self.get(key)) {
+            new.borrow().set_usage(old.usage());
+        }
         self.swap(key, row).row
     }
 
@@ -349,7 +357,7 @@ impl Table {
             let mut ahead: Vec<_> = ahead.filter(|&(hash, _)| hash >= cursor).collect();
             let wanted = count - rows.len();
             let is_last = ahead.len() >= wanted;
-            let mut last = self.first_hash(index) | (u64::from(u32::MAX) >> part.depth) as u32;
+            let mut last = self.last_hash(index, part);
             if ahead.len() > wanted {
                 last = ahead
                     .select_nth_unstable_by_key(wanted - 1, |&(hash, _)| hash)

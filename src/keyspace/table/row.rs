@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::cell::{Cell, CellRef, Header};
 use crate::collections::{FlatBlock, Hash, List, Loads, Score, Set, SortedSet};
-use crate::keyspace::{Entry, Kind, UnixMs, Value, is_same_name};
+use crate::keyspace::{Entry, Kind, UnixMs, Usage, UsageClock, Value, is_same_name};
 use crate::sync::{AtomicBool, Mutex};
 
 pub const MAX_UNREAD_VERSIONS: u8 = 32;
@@ -208,6 +208,36 @@ impl<'a> RowRef<'a> {
     #[inline]
     pub fn is_named(self, name: &[u8]) -> bool {
         is_same_name(self.name(), name)
+    }
+
+    #[inline]
+    pub fn usage(self) -> Usage {
+        Usage(self.0.stamp().load(Relaxed))
+    }
+
+    /// Of two at once, one is lost.
+    #[inline]
+    pub fn set_usage(self, usage: Usage) {
+        // Writing only when it changes keeps a hot row's cache line shared.
+        if self.usage() != usage {
+            self.0.stamp().store(usage.0, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn note_use(self, clock: UsageClock) -> Usage {
+        let usage = self.usage().after_use(clock);
+        self.set_usage(usage);
+        usage
+    }
+
+    pub fn estimate_bytes(self) -> usize {
+        /// Its header, the rounding of its size, and its share of a bucket.
+        const PACKED_OVERHEAD_BYTES: usize = 32;
+        match self.is_packed() {
+            true => self.0.bytes().len() + PACKED_OVERHEAD_BYTES,
+            false => self.entry().estimate_bytes(self.name()),
+        }
     }
 
     /// No two rows that are alive have the same.

@@ -15,7 +15,7 @@ use super::backlog::{Backlog, Closing};
 use super::{Phase, Replica, Replication, TICK, random_id};
 use crate::command::Error;
 use crate::engine::{Fed, FedItems, Role};
-use crate::telemetry::memory;
+use crate::memory;
 
 /// Commit groups gather for this long, so that a busy primary wakes this thread seldom.
 const GATHERING: Duration = Duration::from_millis(1);

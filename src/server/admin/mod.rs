@@ -125,7 +125,8 @@ async fn dispatch(
             reply.ok();
         }
         SessionCommand::ClientNoTouch => {
-            session.client.labels.lock().is_no_touch = client::parse_switch(args.at(2))?;
+            session.is_no_touch = client::parse_switch(args.at(2))?;
+            session.client.labels.lock().is_no_touch = session.is_no_touch;
             reply.ok();
         }
         SessionCommand::ClientReply => client::set_replies(session, args.at(2), reply)?,
@@ -164,6 +165,7 @@ async fn dispatch(
         SessionCommand::ConfigSet => {
             settings::set(&server, args.tail(2))?;
             server.replication.apply_settings().await;
+            settings::meet_memory_limit(&server).await;
             reply.ok();
         }
         SessionCommand::ConfigRewrite => settings::rewrite(&server).await.map(|()| reply.ok())?,

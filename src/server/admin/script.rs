@@ -43,10 +43,8 @@ pub async fn flush(server: &Server, args: Args<'_>) -> Outcome {
     (options.finish())
         .map_err(|_| Error::Invalid("SCRIPT FLUSH only support SYNC|ASYNC option"))?;
     server.engine.scripts.flush();
-    for thread in 0..server.scheduler.thread_count() {
-        let dropped = server.scheduler.run_on(thread, scripting::drop_interpreter);
-        dropped.await;
-    }
+    let scheduler = server.scheduler.clone();
+    scheduler.run_on_each(scripting::drop_interpreter).await;
     Ok(())
 }
 

@@ -5,9 +5,11 @@ use std::io::{self, Write};
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::command::{Error, Glob, Outcome};
 use crate::config::{Config, PASSWORD_VARIABLE, change_refused};
+use crate::memory;
 use crate::resp::{Args, Reply};
 use crate::server::tls::connector;
 use crate::server::{Server, descriptors};
@@ -71,6 +73,19 @@ pub fn set(server: &Server, pairs: Args<'_>) -> Outcome {
     }
     server.engine.config.store(Arc::new(new));
     Ok(())
+}
+
+/// Evicts down to a limit that has been lowered. What takes long goes on in the background.
+pub async fn meet_memory_limit(server: &Server) {
+    let engine = &*server.engine;
+    let evict = async {
+        while engine.is_over_memory_limit(&engine.config.load_full())
+            && memory::make_room(engine).await
+        {
+            tokio::task::yield_now().await;
+        }
+    };
+    let _ = tokio::time::timeout(Duration::from_millis(100), evict).await;
 }
 
 /// The file is replaced in one step, or not at all.

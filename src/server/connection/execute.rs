@@ -3,10 +3,11 @@
 use std::io;
 use std::sync::Arc;
 
-use super::Connection;
 use super::wire::Until;
+use super::{Connection, spares};
 use crate::command::{Error, Handler, SessionCommand};
-use crate::engine::{Answer, Blocked, Progress};
+use crate::engine::{Answer, Batch, Blocked, Progress};
+use crate::memory;
 use crate::resp::Reply;
 use crate::server::admin;
 use crate::telemetry::ErrorCode;
@@ -22,6 +23,7 @@ impl Connection {
                 self.note_activity(false);
                 self.wire.pump(Until::Room).await?;
                 self.note_activity(true);
+                self.check_room(next).await;
             }
             if (self.session.server.pause).holds(|| self.batch.may_write()) {
                 self.sit_out_pause().await?;
@@ -62,8 +64,23 @@ impl Connection {
         // This lets go of a watch, and of large arguments, before the client goes quiet.
         if let Some(batch) = Arc::get_mut(&mut self.batch) {
             batch.clear(self.session.protocol);
+            let bytes = batch.capacity_bytes();
+            self.was_batch_large = bytes > spares::KEPT_BYTES && count > 0;
+            if bytes > spares::KEPT_BYTES {
+                let mut spare = Batch::new(0, None);
+                batch.swap_buffers(&mut spare);
+                spares::BATCHES.with(|spares| spares.give(spare, bytes));
+            }
         }
         Ok(())
+    }
+
+    /// A short request may add much, so the rest of a batch is held against the limit again.
+    async fn check_room(&mut self, next: usize) {
+        let engine = &*self.session.server.engine;
+        let is_over =
+            engine.is_over_memory_limit(&engine.config.load()) && self.batch.may_grow_from(next);
+        (self.batch).set_out_of_memory(is_over && !memory::make_room(engine).await);
     }
 
     /// What a client that has gone had sent is not run.

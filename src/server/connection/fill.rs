@@ -3,6 +3,7 @@
 use std::io;
 
 use super::Connection;
+use super::spares::{self, Spares};
 use super::wire::{Bounds, past_limit};
 use crate::command::Error;
 use crate::engine::Batch;
@@ -27,11 +28,16 @@ impl Connection {
             batch,
             parsed_bytes,
             is_muted,
+            was_batch_large,
         } = self;
         if session.client.is_killed() {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
         let batch = Batch::reuse(batch, session.protocol);
+        if *was_batch_large && let Some(mut spare) = spares::BATCHES.with(Spares::take) {
+            batch.swap_buffers(&mut spare);
+        }
+        batch.is_no_touch = session.is_no_touch;
         batch.commands.reserve(wire.input.len().min(BATCH_BYTES));
         let config = session.server.engine.config.load();
         let limits = Limits {
@@ -76,9 +82,9 @@ impl Connection {
             } else {
                 session.accept(args, &config, batch)
             };
-            if matches!(flow, Flow::Again | Flow::Paused) {
+            if matches!(flow, Flow::Again | Flow::Paused | Flow::Full) {
                 *parsed_bytes = Some(len);
-                if flow == Flow::Paused {
+                if flow != Flow::Again {
                     break flow;
                 }
                 if consumed == 0 {

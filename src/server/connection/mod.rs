@@ -2,6 +2,7 @@
 
 mod execute;
 mod fill;
+mod spares;
 mod wire;
 
 use std::io;
@@ -14,10 +15,10 @@ use super::session::{Flow, Session};
 use super::tls::Tls;
 use crate::engine::Batch;
 use crate::keyspace::now_ms;
+use crate::memory;
 use crate::replication::Stream;
 use crate::resp::Parser;
 use crate::scheduler::Socket;
-use crate::telemetry::memory;
 use wire::{Until, Wire, past_limit};
 
 struct Connection {
@@ -30,6 +31,8 @@ struct Connection {
     parsed_bytes: Option<usize>,
     /// Whether the replies to this batch are dropped.
     is_muted: bool,
+    /// Whether the last batch took a spare's room, as the next likely will.
+    was_batch_large: bool,
 }
 
 /// Why a connection's loop has returned.
@@ -71,6 +74,7 @@ pub async fn serve(server: Arc<Server>, client: Arc<Client>, home: usize, tls: O
         session,
         parsed_bytes: None,
         is_muted: false,
+        was_batch_large: false,
     })
     .run()
     .await;
@@ -137,9 +141,15 @@ impl Connection {
                 return Ok(Exit::Bulky);
             };
             self.run_batch().await?;
+            self.session.has_room = None;
             match flow {
                 _ if self.session.is_closing => {}
                 Flow::Admin => self.run_admin().await?,
+                Flow::Full => {
+                    self.note_activity(true);
+                    self.session.has_room =
+                        Some(memory::make_room(&*self.session.server.engine).await);
+                }
                 Flow::Paused => {
                     self.note_activity(true);
                     self.sit_out_pause().await?;

@@ -16,6 +16,7 @@ use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::Sleep;
 
+use super::spares::{self, Spares};
 use crate::config::Config;
 use crate::replication::Stream;
 use crate::resp::{Protocol, Reply};
@@ -33,16 +34,8 @@ const MAIL_BYTES: usize = 64 << 10;
 const SENT_BYTES_PER_TURN: usize = 1 << 20;
 const MIN_READ_BYTES: usize = 1 << 10;
 const MAX_READ_BYTES: usize = 64 << 10;
-/// A buffer that has grown past this is given back once it is empty, for the next client to use.
+/// A buffer that has grown past this is given back once it is empty, .
 const KEPT_INPUT_BYTES: usize = 8 << 10;
-const KEPT_OUTPUT_BYTES: usize = 4 << 10;
-const MAX_SPARE_BYTES: usize = 128 << 10;
-const MAX_SPARES: usize = 8;
-
-thread_local! {
-    /// Output buffers that clients with long replies share, so that an idle one has none.
-    static SPARES: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Until {
@@ -132,7 +125,7 @@ pub struct Wire {
     stall: Option<Pin<Box<Sleep>>>,
     /// Tells others when what waits has changed.
     report: Report,
-    /// The unsent bytes, and the room for them and for a read.
+    /// The unsent bytes, and the room in the buffers.
     reported_output: (usize, usize),
 }
 
@@ -236,9 +229,17 @@ impl Wire {
         Poll::Ready(Err(past_limit("client-query-buffer-limit")))
     }
 
+    /// The input's room is rounded, so that this seldom changes.
+    fn buffer_bytes(&mut self) -> usize {
+        let input_bytes = match self.is_input_large {
+            true => self.input.capacity(),
+            false => self.read_bytes.min(KEPT_INPUT_BYTES),
+        };
+        input_bytes + self.output.buffer().capacity()
+    }
+
     fn report_waiting(&mut self) {
-        let buffer_bytes =
-            self.input.capacity().max(self.read_bytes) + self.output.buffer().capacity();
+        let buffer_bytes = self.buffer_bytes();
         (self.report)(Waiting {
             input_bytes: self.input.len(),
             unsent_bytes: self.unsent_bytes(),
@@ -274,11 +275,11 @@ impl Wire {
         if self.output_at >= unsent {
             let buffer = self.output.buffer();
             buffer.drain(..std::mem::take(&mut self.output_at));
-            if unsent == 0 && buffer.capacity() > KEPT_OUTPUT_BYTES {
+            if unsent == 0 && buffer.capacity() > spares::KEPT_BYTES {
                 self.give_back_output();
             }
         }
-        let output = (unsent, self.output.buffer().capacity() + self.read_bytes);
+        let output = (unsent, self.buffer_bytes());
         if std::mem::replace(&mut self.reported_output, output) != output {
             self.report_waiting();
         }
@@ -292,11 +293,8 @@ impl Wire {
     fn give_back_output(&mut self) {
         let buffer = std::mem::take(self.output.buffer());
         self.was_output_large = true;
-        SPARES.with_borrow_mut(|spares| {
-            if spares.len() < MAX_SPARES && buffer.capacity() <= MAX_SPARE_BYTES {
-                spares.push(buffer);
-            }
-        });
+        let bytes = buffer.capacity();
+        spares::OUTPUTS.with(|spares| spares.give(buffer, bytes));
     }
 
     fn receive(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -319,7 +317,7 @@ impl Wire {
             && std::mem::take(&mut self.was_output_large)
             && self.output.buffer().capacity() == 0
         {
-            *self.output.buffer() = SPARES.with_borrow_mut(Vec::pop).unwrap_or_default();
+            *self.output.buffer() = spares::OUTPUTS.with(Spares::take).unwrap_or_default();
         }
         if read == self.read_bytes {
             self.read_bytes = (read * 4).min(MAX_READ_BYTES);

@@ -4,9 +4,10 @@ mod scrape;
 
 use super::{Server, VERSION};
 use crate::command::COMMANDS;
+use crate::memory;
 use crate::replication::{LinkState, SyncCounts};
 use crate::storage::Log;
-use crate::telemetry::{Totals, cpu, memory};
+use crate::telemetry::{Totals, cpu};
 use scrape::{Labelled, Scrape, single};
 
 pub fn render(server: &Server) -> String {
@@ -88,6 +89,11 @@ fn commands(server: &Server, scrape: &mut Scrape) {
         "expired_keys_total",
         "Keys removed by a deadline.",
         stats.sum(|lane| &lane.expired_keys),
+    );
+    scrape.counter(
+        "evicted_keys_total",
+        "Keys removed to stay under maxmemory.",
+        stats.sum(|lane| &lane.evicted_keys),
     );
     scrape.counter(
         "expired_members_total",

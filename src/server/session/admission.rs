@@ -19,25 +19,36 @@ fn is_exec(spec: &Spec) -> bool {
 }
 
 impl Session {
+    /// EXEC writes if its transaction does.
     #[inline]
-    pub(super) fn admit(&self, spec: &Spec, args: Args<'_>, config: &Config) -> Outcome {
-        let mut flags = spec.flags;
+    pub(super) fn flags_of(&self, spec: &Spec) -> Flags {
+        match &self.transaction {
+            Some(transaction) if is_exec(spec) => {
+                spec.flags | transaction.flags & (Flags::GROWS | Flags::WRITE | Flags::MAY_WRITE)
+            }
+            Some(_) | None => spec.flags,
+        }
+    }
+
+    #[inline]
+    pub(super) fn admit(
+        &self,
+        spec: &Spec,
+        args: Args<'_>,
+        config: &Config,
+        is_full: bool,
+    ) -> Outcome {
+        let flags = self.flags_of(spec);
         if !spec.accepts(args.len()) {
             return Err(Error::Arity(spec.name));
         }
         if !self.is_logged_in(config) && !flags.contains(Flags::BEFORE_LOGIN) {
             return Err(Error::line("NOAUTH Authentication required."));
         }
-        if let Some(transaction) = &self.transaction {
-            if flags.contains(Flags::NOT_IN_MULTI) {
-                return Err(Error::Invalid("Command not allowed inside a transaction"));
-            }
-            if is_exec(spec) {
-                flags |= transaction.flags & (Flags::GROWS | Flags::WRITE);
-            }
+        if self.transaction.is_some() && flags.contains(Flags::NOT_IN_MULTI) {
+            return Err(Error::Invalid("Command not allowed inside a transaction"));
         }
-        if flags.contains(Flags::GROWS) && self.server.engine.is_over_memory_limit(config.maxmemory)
-        {
+        if is_full && flags.contains(Flags::GROWS) {
             return Err(Error::OutOfMemory);
         }
         if flags.contains(Flags::WRITE) {

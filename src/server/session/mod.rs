@@ -31,6 +31,8 @@ pub enum Flow {
     Again,
     /// The same, once CLIENT PAUSE has ended.
     Paused,
+    /// The same, once an attempt has been made to get under `maxmemory`.
+    Full,
     /// Run the batch, and then the session's `admin_request`.
     Admin,
     Close,
@@ -53,6 +55,9 @@ pub struct Session {
     pub db: Db,
     pub is_authenticated: bool,
     pub is_closing: bool,
+    pub is_no_touch: bool,
+    /// What has come of making room under `maxmemory`. It holds for the next batch.
+    pub has_room: Option<bool>,
     /// Sentinel kills a script only once its PING gets BUSY. Others' PING is never held up.
     is_sentinel: bool,
     pub admin_request: Commands,
@@ -86,6 +91,8 @@ impl Session {
             db: 0,
             is_authenticated,
             is_closing: false,
+            is_no_touch: false,
+            has_room: None,
             is_sentinel: false,
             admin_request: Commands::default(),
             replies: Replies::On,
@@ -145,7 +152,7 @@ impl Session {
         (self.protocol, self.db) = (Protocol::default(), 0);
         self.is_authenticated = self.server.engine.config.load().requirepass.is_none();
         self.end_subscriptions();
-        self.replies = Replies::On;
+        (self.replies, self.is_no_touch) = (Replies::On, false);
         self.set_name(String::new());
         let mut labels = self.client.labels.lock();
         (labels.is_no_evict, labels.is_no_touch) = (false, false);
@@ -165,11 +172,23 @@ impl Session {
             Err(error) => return self.refuse_unknown(args.at(0), &error, batch),
         };
         self.last_command = Some(spec);
-        match self.admit(spec, args, config) {
-            // What comes before it may make room.
-            Err(Error::OutOfMemory) if batch.has_writes() => return Flow::Again,
-            Err(error) => return self.refuse(Some(spec), &error, batch),
-            Ok(()) => {}
+        let mut is_full = false;
+        if config.maxmemory > 0
+            && self
+                .flags_of(spec)
+                .intersects(Flags::GROWS | Flags::MAY_WRITE)
+            && self.server.engine.is_over_memory_limit(config)
+        {
+            match self.has_room {
+                // What comes before it may make room, or take it.
+                _ if batch.has_writes() => return Flow::Again,
+                None => return Flow::Full,
+                Some(has_room) => is_full = !has_room,
+            }
+            batch.set_out_of_memory(is_full);
+        }
+        if let Err(error) = self.admit(spec, args, config, is_full) {
+            return self.refuse(Some(spec), &error, batch);
         }
         if !self.subscriptions.is_empty()
             && self.protocol == Protocol::Resp2

@@ -47,10 +47,6 @@ pub(super) fn look_up(
         Err(Error::Invalid(
             "Can not execute a script with write flag using *_ro command.",
         ))
-    } else if !own.contains(ScriptFlags::ALLOW_OOM)
-        && server.engine.is_over_memory_limit(config.maxmemory)
-    {
-        Err(Error::OutOfMemory)
     } else {
         may_write.clone()
     };

@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 use zshard::collections::{Score, SortedSet};
 use zshard::command::{self, Access, Budget, Call, Flags, Handler, Spec, parse_db, resolve};
 use zshard::keyspace::{
-    DATABASES, Db, Entry, Journal, Key, Kind, Partitions, Replay, UnixMs, Value, View,
+    DATABASES, Db, Entry, Journal, Key, Kind, Partitions, Replay, UnixMs, Usage, UsageClock, Value,
+    View,
 };
 use zshard::replication::{Intake, Translator, apply_stream};
 use zshard::resp::{Args, Limits, Parser, Protocol, ProtocolError, Reply, split_words};
@@ -265,6 +266,14 @@ struct Alone;
 impl command::Host for Alone {
     fn max_string_bytes(&self) -> usize {
         1 << 16
+    }
+
+    fn usage_clock(&self) -> UsageClock {
+        UsageClock::in_seconds(0)
+    }
+
+    fn published_usage(&self, _: zshard::keyspace::Key<'_>) -> Option<Usage> {
+        None
     }
 
     fn keys_of_interest(&self) -> Vec<zshard::keyspace::OwnedKey> {

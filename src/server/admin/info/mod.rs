@@ -7,11 +7,12 @@ use std::fmt::{Display, Write};
 use crate::command::COMMANDS;
 use crate::engine::ShardHandle;
 use crate::keyspace::{DATABASES, now_ms};
+use crate::memory;
 use crate::resp::{Args, Reply};
 use crate::server::{REDIS_VERSION, Server, VERSION};
 use crate::storage::Activity;
 use crate::storage::Log;
-use crate::telemetry::{cpu, memory};
+use crate::telemetry::cpu;
 
 #[derive(Default)]
 struct Text(String);
@@ -146,8 +147,11 @@ fn memory_use(server: &Server, text: &mut Text) {
         server.engine.scripts.size_bytes() as u64,
     );
     text.field("number_of_cached_scripts", server.engine.scripts.count());
-    text.bytes("maxmemory", server.engine.config.load().maxmemory);
-    text.field("maxmemory_policy", "noeviction");
+    let (config, engine) = (server.engine.config.load(), &server.engine);
+    text.bytes("maxmemory", config.maxmemory);
+    text.field("maxmemory_policy", config.maxmemory_policy.name());
+    let counted = engine.limit.counted_bytes(&engine.stats);
+    text.field("mem_not_counted_for_evict", used.saturating_sub(counted));
     text.field(
         "mem_fragmentation_ratio",
         format_args!("{:.2}", resident as f64 / used.max(1) as f64),
@@ -206,7 +210,7 @@ fn stats(server: &Server, text: &mut Text) {
     text.field("sync_partial_err", replication.refused_partial_syncs.get());
     text.field("expired_keys", stats.sum(|lane| &lane.expired_keys));
     text.field("expired_subkeys", stats.sum(|lane| &lane.expired_members));
-    text.field("evicted_keys", 0);
+    text.field("evicted_keys", stats.sum(|lane| &lane.evicted_keys));
     text.field("keyspace_hits", stats.sum(|lane| &lane.key_hits));
     text.field("keyspace_misses", stats.sum(|lane| &lane.key_misses));
     let channels = &server.engine.channels;

@@ -8,8 +8,7 @@ use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use mimalloc::MiMalloc;
 
-use super::spare_blocks;
-pub use super::spare_blocks::keep_on_this_thread as keep_spare_blocks;
+use super::{slabs, spare_blocks};
 
 /// A thread reports once it is this far from its last report, so allocations share no cache line.
 const REPORT_BYTES: isize = 32 * 1024;
@@ -19,7 +18,7 @@ const REPORT_BYTES: isize = 32 * 1024;
 const MAPPED_BYTES: usize = 8 << 20;
 
 static USED_BYTES: AtomicIsize = AtomicIsize::new(0);
-static DOOMED_BYTES: AtomicIsize = AtomicIsize::new(0);
+
 static PEAK_BYTES: AtomicIsize = AtomicIsize::new(0);
 /// The peak since memory was last given back.
 static HIGH_WATER_BYTES: AtomicIsize = AtomicIsize::new(0);
@@ -51,7 +50,7 @@ pub fn report() {
     }
 }
 
-// SAFETY: every call goes unchanged to one of two allocators, which a block's size decides, and
+// SAFETY: every call goes unchanged to one of three allocators, which a block's layout decides, and
 // counting neither allocates nor unwinds.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
@@ -61,6 +60,8 @@ unsafe impl GlobalAlloc for Counting {
         unsafe {
             if layout.size() >= MAPPED_BYTES {
                 System.alloc(layout)
+            } else if slabs::serves(layout) {
+                slabs::allocate(layout.size())
             } else if layout.align() <= size_of::<usize>() {
                 // Every block is aligned to a word. Asked for that, mimalloc would add it to the
                 // size, and serve a request that fills its size class from the next.
@@ -80,6 +81,8 @@ unsafe impl GlobalAlloc for Counting {
         unsafe {
             if layout.size() >= MAPPED_BYTES {
                 System.dealloc(pointer, layout)
+            } else if slabs::serves(layout) {
+                slabs::free(pointer)
             } else if !spare_blocks::keep(pointer, layout.size()) {
                 MiMalloc.dealloc(pointer, layout)
             }
@@ -92,7 +95,11 @@ unsafe impl GlobalAlloc for Counting {
         // SAFETY: as in `dealloc`. The caller vouches that the new size is valid for the alignment,
         // and the two blocks are distinct and at least as long as what is copied.
         unsafe {
-            if is_mapped == (new_size >= MAPPED_BYTES) {
+            let new_layout = Layout::from_size_align_unchecked(new_size, layout.align());
+            if is_mapped == (new_size >= MAPPED_BYTES)
+                && !slabs::serves(layout)
+                && !slabs::serves(new_layout)
+            {
                 count(new_size as isize - layout.size() as isize);
                 return if is_mapped {
                     System.realloc(pointer, layout, new_size)
@@ -100,7 +107,7 @@ unsafe impl GlobalAlloc for Counting {
                     MiMalloc.realloc(pointer, layout, new_size)
                 };
             }
-            let moved = self.alloc(Layout::from_size_align_unchecked(new_size, layout.align()));
+            let moved = self.alloc(new_layout);
             if !moved.is_null() {
                 moved.copy_from_nonoverlapping(pointer, layout.size().min(new_size));
                 self.dealloc(pointer, layout);
@@ -113,36 +120,6 @@ unsafe impl GlobalAlloc for Counting {
 #[inline]
 pub fn used_bytes() -> u64 {
     USED_BYTES.load(Relaxed).max(0) as u64
-}
-
-/// Memory that is about to be freed, counted for as long as this lives.
-pub struct Doomed(isize);
-
-impl Doomed {
-    pub fn new(estimated_bytes: usize) -> Self {
-        // Too low an estimate would refuse writes that fit; too high a one is soon over.
-        let bytes = (estimated_bytes + estimated_bytes / 4) as isize;
-        DOOMED_BYTES.fetch_add(bytes, Relaxed);
-        Self(bytes)
-    }
-}
-
-impl Drop for Doomed {
-    fn drop(&mut self) {
-        report();
-        DOOMED_BYTES.fetch_sub(self.0, Relaxed);
-    }
-}
-
-pub fn has_doomed() -> bool {
-    DOOMED_BYTES.load(Relaxed) > 0
-}
-
-/// [`used_bytes`], less what is about to be freed.
-#[inline]
-pub fn lasting_bytes() -> u64 {
-    let doomed = DOOMED_BYTES.load(Relaxed);
-    (USED_BYTES.load(Relaxed) - doomed).max(0) as u64
 }
 
 pub fn peak_bytes() -> u64 {
@@ -183,6 +160,9 @@ pub fn resident_bytes() -> u64 {
 pub fn release_free_pages(to_system: bool) {
     // SAFETY: a spare block came from mimalloc, and nobody else has it.
     spare_blocks::drain().for_each(|block| unsafe { libmimalloc_sys::mi_free(block.cast()) });
+    if to_system {
+        slabs::release_empty();
+    }
     // SAFETY: `mi_collect` takes no pointers, and may be called on any thread at any time.
     unsafe { libmimalloc_sys::mi_collect(to_system) }
 }

@@ -4,9 +4,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Server;
+use super::repack::repack;
+use super::room::await_frees;
+use super::{Keeper, allocator};
 use crate::collections::Evacuation;
-use crate::telemetry::{cpu, memory};
+use crate::telemetry::cpu;
 
 const TICK: Duration = Duration::from_millis(500);
 /// Less than this, or than this share of what is in use, is not worth a walk over all pages and
@@ -22,15 +24,16 @@ const GAIN_ONE_IN: u64 = 64;
 const QUIET_TICKS: u32 = 4;
 const QUIET_ONE_IN: u32 = 20;
 const QUIET_COMMANDS_PER_SECOND: u64 = 1000;
-/// Time for the rows that a repack has replaced to be freed. Large ones may take several.
-const FREEING: Duration = Duration::from_millis(100);
-const MAX_FREEING_WAITS: u32 = 100;
 
 fn unused_resident_bytes() -> u64 {
-    memory::resident_bytes().saturating_sub(memory::used_bytes())
+    allocator::resident_bytes().saturating_sub(allocator::used_bytes())
 }
 
-pub async fn run(server: Arc<Server>) {
+/// `on_each_thread` calls a function on each of the threads that run shards.
+pub async fn release_for_ever<F: Future>(
+    keeper: Arc<impl Keeper>,
+    on_each_thread: impl Fn(fn()) -> F,
+) {
     // What no repack can give back, such as code, stacks, and the rounding of sizes.
     let mut needed_bytes = unused_resident_bytes();
     let (mut quiet_ticks, mut zones) = (0_u32, (0..Evacuation::ZONES).cycle());
@@ -43,9 +46,9 @@ pub async fn run(server: Arc<Server>) {
         } else {
             0
         };
-        let used_bytes = memory::used_bytes();
-        if memory::take_drop_from_high_water(RELEASE_BYTES.max(used_bytes / RELEASE_ONE_IN)) {
-            release_free_pages(&server).await;
+        let used_bytes = allocator::used_bytes();
+        if allocator::take_drop_from_high_water(RELEASE_BYTES.max(used_bytes / RELEASE_ONE_IN)) {
+            release_free_pages(&on_each_thread).await;
         }
         if quiet_ticks < QUIET_TICKS {
             continue;
@@ -53,7 +56,7 @@ pub async fn run(server: Arc<Server>) {
         let unused_bytes = unused_resident_bytes();
         needed_bytes = needed_bytes.min(unused_bytes);
         if unused_bytes - needed_bytes > REPACK_BYTES.max(used_bytes / REPACK_ONE_IN)
-            && let Some(left_bytes) = repack(&server, &mut zones).await
+            && let Some(left_bytes) = repack_zones(&keeper, &mut zones, &on_each_thread).await
         {
             needed_bytes = left_bytes;
         }
@@ -61,40 +64,31 @@ pub async fn run(server: Arc<Server>) {
 }
 
 /// Returns the unused bytes that are left, or `None` if it has given way to other work.
-async fn repack(server: &Server, zones: &mut impl Iterator<Item = usize>) -> Option<u64> {
-    let (engine, mut unused_bytes) = (&server.engine, unused_resident_bytes());
+async fn repack_zones<F: Future>(
+    keeper: &Arc<impl Keeper>,
+    zones: &mut impl Iterator<Item = usize>,
+    on_each_thread: &impl Fn(fn()) -> F,
+) -> Option<u64> {
+    let mut unused_bytes = unused_resident_bytes();
     for zone in zones.take(Evacuation::ZONES) {
         // While a save holds the old rows, new ones would only add to them.
-        if engine.is_saving() || engine.stats.commands_per_second.get() > QUIET_COMMANDS_PER_SECOND
+        if keeper.limit().is_saving()
+            || keeper.stats().commands_per_second.get() > QUIET_COMMANDS_PER_SECOND
         {
             return None;
         }
-        engine.repack(zone).await;
-        await_freeing().await;
-        release_free_pages(server).await;
+        repack(keeper, zone).await;
+        await_frees(&**keeper).await;
+        release_free_pages(on_each_thread).await;
         let before = std::mem::replace(&mut unused_bytes, unused_resident_bytes());
-        if before.saturating_sub(unused_bytes) < memory::used_bytes() / GAIN_ONE_IN {
+        if before.saturating_sub(unused_bytes) < allocator::used_bytes() / GAIN_ONE_IN {
             break;
         }
     }
     Some(unused_bytes)
 }
 
-async fn await_freeing() {
-    for _ in 0..MAX_FREEING_WAITS {
-        tokio::time::sleep(FREEING).await;
-        if !memory::has_doomed() {
-            break;
-        }
-    }
-}
-
-async fn release_free_pages(server: &Server) {
-    for thread in 0..server.scheduler.thread_count() {
-        (server
-            .scheduler
-            .run_on(thread, || memory::release_free_pages(false)))
-        .await;
-    }
-    let _ = tokio::task::spawn_blocking(|| memory::release_free_pages(true)).await;
+async fn release_free_pages<F: Future>(on_each_thread: &impl Fn(fn()) -> F) {
+    on_each_thread(|| allocator::release_free_pages(false)).await;
+    let _ = tokio::task::spawn_blocking(|| allocator::release_free_pages(true)).await;
 }
