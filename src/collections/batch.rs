@@ -48,7 +48,7 @@ impl Names {
         NewEntry {
             order: row.order,
             score: Score::new(row.score),
-            member: shared.map_or_else(|| &self.bytes[start..start + len], |shared| &shared.slice),
+            member: shared.map_or_else(|| &self.bytes[start..start + len], |shared| shared),
             shared,
         }
     }

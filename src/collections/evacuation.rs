@@ -10,6 +10,8 @@ use std::any::Any;
 
 use triomphe::Arc;
 
+use super::shared::Shared;
+
 /// Zones take turns in stripes of this size, each of which covers whole pages of the allocator.
 const STRIPE_BYTES: usize = 1 << 20;
 
@@ -19,6 +21,8 @@ const OWNERS_UNSHARED: usize = 2;
 pub struct Evacuation {
     zone: usize,
     plugs: Vec<Box<dyn Any>>,
+    /// By their old addresses, so that trees and keys that share a member go on doing so.
+    moved_members: foldhash::HashMap<*const u8, [Shared; 2]>,
     copies: u64,
 }
 
@@ -27,12 +31,13 @@ impl Evacuation {
     pub const ZONES: usize = 8;
 
     /// A longer allocation has pages of its own, and so would each of its plugs.
-    pub const MAX_BYTES: usize = 8 << 10;
+    pub const MAX_BYTES: usize = 128 << 10;
 
     pub fn of_zone(zone: usize) -> Self {
         Self {
             zone: zone % Self::ZONES,
             plugs: Vec::new(),
+            moved_members: Default::default(),
             copies: 0,
         }
     }
@@ -45,6 +50,34 @@ impl Evacuation {
     /// Whether to move what has this address and this reference count.
     pub fn takes(&self, address: *const u8, owners: usize) -> bool {
         self.covers(address) && owners <= OWNERS_UNSHARED
+    }
+
+    /// [`Self::takes`], for a leaf that has these long members beside it.
+    pub(super) fn takes_leaf(&self, address: *const u8, owners: usize, members: &[Shared]) -> bool {
+        let has_any = || {
+            self.covers(members.as_ptr().cast())
+                || members.iter().any(|member| self.takes_member(member))
+        };
+        owners <= OWNERS_UNSHARED && (self.covers(address) || !members.is_empty() && has_any())
+    }
+
+    fn takes_member(&self, member: &Shared) -> bool {
+        self.covers(member.address()) && member.len() <= Self::MAX_BYTES
+    }
+
+    pub(super) fn move_members(&mut self, members: &mut Vec<Shared>) {
+        for member in members.iter_mut() {
+            if let Some([_, new]) = self.moved_members.get(&member.address()) {
+                *member = new.clone();
+            } else if self.takes_member(member) {
+                let new = self.copy_out(|| Shared::new(member), Shared::address);
+                let old = std::mem::replace(member, new.clone());
+                self.moved_members.insert(old.address(), [old, new]);
+            }
+        }
+        if !members.is_empty() && self.covers(members.as_ptr().cast()) {
+            *members = self.copy_out(|| members.clone(), |copy| copy.as_ptr().cast());
+        }
     }
 
     pub fn is_shared<T>(part: &Arc<T>) -> bool {

@@ -429,6 +429,10 @@ impl Leaf for Pack {
         self.part(0..self.count())
     }
 
+    fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        self.move_out(evacuation);
+    }
+
     fn heap_bytes(&self) -> usize {
         self.allocated_bytes()
     }

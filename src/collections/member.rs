@@ -3,18 +3,16 @@
 use std::fmt;
 use std::ops::Deref;
 
-use triomphe::ThinArc;
+pub(super) use super::shared::Shared;
 
 /// A large sorted set holds each member in two trees. Past this length, one shared allocation
 /// takes less memory than two copies.
 pub(super) const MAX_INLINE_BYTES: usize = 46;
 
-pub type Shared = ThinArc<(), u8>;
-
 /// An allocation of its own for a member that is too long for a leaf.
 #[inline]
 pub(super) fn share_if_long(member: &[u8]) -> Option<Shared> {
-    (member.len() > MAX_INLINE_BYTES).then(|| ThinArc::from_header_and_slice((), member))
+    (member.len() > MAX_INLINE_BYTES).then(|| Shared::new(member))
 }
 
 /// A member's bytes. A leaf leaves out what its members have in common, and keeps integers as
@@ -78,7 +76,7 @@ impl Deref for Member<'_> {
     fn deref(&self) -> &[u8] {
         match &self.0 {
             Bytes::Borrowed(bytes) => bytes,
-            Bytes::Shared(shared) => &shared.slice,
+            Bytes::Shared(shared) => shared,
             Bytes::Spelled(len, bytes) => &bytes[..usize::from(*len)],
         }
     }

@@ -25,6 +25,7 @@ mod processor;
 mod radix;
 mod score;
 mod set;
+mod shared;
 mod sorted_set;
 mod sorter;
 mod stream;

@@ -11,12 +11,12 @@
 
 use std::ops::Range;
 
-use triomphe::{Arc, HeaderSlice, ThinArc};
+use triomphe::{Arc, HeaderSlice};
 
 use super::block::{OVERHEAD_BYTES, allocate_zeroed, capacity_for};
 use super::bytes::{are_equal, copy_short};
 use super::member::Shared;
-use super::{Member, integers, prefetch};
+use super::{Evacuation, Member, integers, prefetch};
 
 pub const MAX_INLINE_BYTES: usize = 0x7f;
 const LONG: u8 = 0x80;
@@ -197,7 +197,7 @@ impl Pack {
     #[inline]
     pub fn bytes_in(&self, range: Range<usize>) -> usize {
         let long = self.long()[self.long_of(range.clone())].iter();
-        total_record_bytes(&self.tags()[range]) + long.map(|it| it.slice.len()).sum::<usize>()
+        total_record_bytes(&self.tags()[range]) + long.map(|it| it.len()).sum::<usize>()
     }
 
     /// Which pair of elements starts with `first`.
@@ -246,7 +246,7 @@ impl Pack {
                         records[end - 1] == last
                             && are_equal(&records[end - record.len()..end], record)
                     }
-                    None => tag != LONG || long.next().is_some_and(|it| it.slice == *wanted.bytes),
+                    None => tag != LONG || long.next().is_some_and(|it| **it == *wanted.bytes),
                 }
         };
         tags.iter().enumerate().filter(is_wanted).map(|(at, _)| at)
@@ -257,7 +257,7 @@ impl Pack {
     pub fn splice(&mut self, range: Range<usize>, elements: &[Packed<'_>]) {
         let bytes = elements.iter().map(|it| record_bytes(it.tag)).sum();
         let long = elements.iter().filter(|it| it.tag == LONG);
-        let long = long.map(|it| ThinArc::from_header_and_slice((), it.bytes));
+        let long = long.map(|it| Shared::new(it.bytes));
         let (tags, mut records) = self.make_room(range, elements.len(), bytes, long.collect());
         for (tag, element) in tags.iter_mut().zip(elements) {
             let (record, rest) = records.split_at_mut(record_bytes(element.tag));
@@ -354,15 +354,21 @@ impl Pack {
         prefetch(self.start(), bytes);
     }
 
+    /// Moves its long elements out of the zone too.
+    pub fn move_out(&mut self, evacuation: &mut Evacuation) {
+        if evacuation.takes_leaf(self.start(), self.reference_count(), self.long()) {
+            *self = evacuation.copy_out(|| self.part(0..self.count()), Self::start);
+            let own = Arc::get_mut(&mut self.0).expect("it is new");
+            (own.header.long.iter_mut()).for_each(|long| evacuation.move_members(long));
+        }
+    }
+
     pub fn reference_count(&self) -> usize {
         Arc::count(&self.0)
     }
 
     pub fn allocated_bytes(&self) -> usize {
-        /// A count, a length, and the pointer to them.
-        const LONG_OVERHEAD_BYTES: usize = 24;
-        let long = self.long().iter();
-        let long = long.map(|element| element.slice.len() + LONG_OVERHEAD_BYTES);
+        let long = self.long().iter().map(Shared::heap_bytes);
         OVERHEAD_BYTES + self.0.slice.len() + long.sum::<usize>()
     }
 }

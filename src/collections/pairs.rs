@@ -3,9 +3,9 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use super::Member;
 use super::pack::{Pack, Packed, into_leaves};
 use super::tree::{Key, Leaf, Tree, partition_point};
+use super::{Evacuation, Member};
 
 pub type Pair<'a> = (Member<'a>, Member<'a>);
 
@@ -122,6 +122,10 @@ impl<O: Ordering> Leaf for Pairs<O> {
 
     fn moved(&self) -> Self {
         self.0.moved().into()
+    }
+
+    fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        self.0.move_out(evacuation);
     }
 
     fn heap_bytes(&self) -> usize {

@@ -46,7 +46,7 @@ impl Block {
         copy_short(&mut text[..prefix.len()], prefix);
         while let Some(mut entry) = entries.next_stored(direction) {
             if let Some(shared) = entry.shared {
-                entry.member = &shared.slice;
+                entry.member = shared;
             } else if !is_whole {
                 let len = spell(prefix.len(), ending, entry.member, &mut text);
                 entry.member = &text[..len];

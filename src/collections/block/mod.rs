@@ -24,7 +24,7 @@ use triomphe::{Arc, HeaderSlice};
 use super::bytes::{are_equal, common_prefix_len};
 use super::member::{MAX_INLINE_BYTES, Member, Shared};
 use super::tree::{Key, Leaf, MAX_LEAF_LOAD};
-use super::{SMALL_LEN, Score, prefetch};
+use super::{Evacuation, SMALL_LEN, Score, prefetch};
 use ending::Ending;
 pub use flat::FlatBlock;
 pub use pack::{FILL, allocate_zeroed, capacity_for};
@@ -205,7 +205,7 @@ impl Block {
     fn suffix(&self, index: usize) -> &[u8] {
         let tag = self.tag(index);
         match self.shared_member(index) {
-            Some(shared) => &shared.slice[self.prefix().len()..],
+            Some(shared) => &shared[self.prefix().len()..],
             None => &self.0.slice[self.record_at(index)..][tag.score_bytes()..tag.record_bytes()],
         }
     }
@@ -387,10 +387,17 @@ impl Leaf for Block {
         copy
     }
 
+    fn evacuate(&mut self, evacuation: &mut Evacuation) {
+        if evacuation.takes_leaf(self.address(), self.owners(), self.shared()) {
+            *self = evacuation.copy_out(|| self.moved(), Self::address);
+            (self.unique().header.shared.iter_mut()).for_each(|long| evacuation.move_members(long));
+        }
+    }
+
     fn heap_bytes(&self) -> usize {
         // The two trees of a sorted set share long members: the one with scores leaves them out.
         let has_scores = !self.is_empty() && self.score(0).is_some();
-        let shared = self.shared().iter().map(|member| member.slice.len() + 24);
+        let shared = self.shared().iter().map(Shared::heap_bytes);
         capacity_for(self.0.slice.len())
             + OVERHEAD_BYTES
             + if has_scores { 0 } else { shared.sum() }

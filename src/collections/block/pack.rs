@@ -166,10 +166,12 @@ pub(super) fn write_entry(
         .cloned()
         .or_else(|| share_if_long(entry.member))
     {
-        header
-            .shared
-            .get_or_insert_default()
-            .insert(shared_at, shared);
+        let members = header.shared.get_or_insert_default();
+        if members.len() == members.capacity() {
+            // Doubling would cost each member some ten bytes.
+            members.reserve_exact(2 + members.len() / 8);
+        }
+        members.insert(shared_at, shared);
     }
     if layout.record_bytes != tag.record_bytes() as u8 {
         header.layout.record_bytes = UNLIKE;
