@@ -12,8 +12,8 @@ const LIMITS: Limits = Limits {
     max_bulk_bytes: i32::MAX as usize,
     is_logged_in: true,
 };
-/// A unit must be shorter than a request can be.
-const MAX_UNIT_BYTES: usize = 3 << 30;
+/// A command must be shorter than a request can be.
+const MAX_COMMAND_BYTES: usize = 3 << 30;
 
 #[derive(Debug, thiserror::Error)]
 pub enum IntakeError {
@@ -72,15 +72,16 @@ impl Intake {
             self.unit.commands.clear();
             self.unit.asks_to_confirm = false;
         }
-        let end = input.len().min(MAX_UNIT_BYTES);
-        while let Some(len) = self.take_one(&mut input[self.scanned..end])? {
+        let input_bytes = input.len();
+        let next = |start: usize| start..input_bytes.min(start + MAX_COMMAND_BYTES);
+        while let Some(len) = self.take_one(&mut input[next(self.scanned)])? {
             self.scanned += len;
             if !self.unit.is_open {
                 return Ok(Some((&self.unit, std::mem::take(&mut self.scanned))));
             }
         }
-        if end == MAX_UNIT_BYTES {
-            return Err(IntakeError::unsupported(b"multi", "it is longer than 3 GB"));
+        if next(self.scanned).len() == MAX_COMMAND_BYTES {
+            return Err(malformed("a command is longer than 3 GB"));
         }
         Ok(None)
     }

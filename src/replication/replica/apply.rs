@@ -93,10 +93,6 @@ impl Replication {
             if !stretch.points.is_empty() {
                 continue;
             }
-            if input.len() > self.engine.config.load().client_query_buffer_limit {
-                let reason = "it is longer than client-query-buffer-limit";
-                return Err(IntakeError::unsupported(b"multi", reason).into());
-            }
             tokio::select! {
                 biased;
                 () = &mut cut => return Err(Fault::Passing("CLIENT KILL has closed it".into())),
