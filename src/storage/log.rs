@@ -10,10 +10,12 @@ use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
+use rustix::process::{Resource, geteuid, getrlimit};
 
 use super::directory::{LogDirectory, sync_names, write_atomically};
 use super::dump::write_dump;
@@ -30,6 +32,11 @@ pub(super) trait Medium: Send + Sync {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     fn cut(&self, len_bytes: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+
+    /// Takes the blocks for later writes, if it can, and leaves the length alone.
+    fn reserve(&self, _offset: u64, _bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 impl Medium for File {
@@ -43,6 +50,35 @@ impl Medium for File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    #[cfg(target_os = "linux")]
+    fn reserve(&self, offset: u64, bytes: u64) -> io::Result<()> {
+        match rustix::fs::fallocate(self, rustix::fs::FallocateFlags::KEEP_SIZE, offset, bytes) {
+            Err(full @ (Errno::NOSPC | Errno::DQUOT | Errno::FBIG)) => Err(full.into()),
+            Ok(()) | Err(_) => Ok(()),
+        }
+    }
+}
+
+fn free_bytes(path: &Path) -> Option<u64> {
+    let disk = rustix::fs::statvfs(path)
+        .ok()
+        .filter(|disk| disk.f_blocks > 0)?;
+    let blocks = if geteuid().is_root() {
+        disk.f_bfree
+    } else {
+        disk.f_bavail
+    };
+    Some(blocks.saturating_mul(disk.f_frsize))
+}
+
+/// Lives until its records are written.
+pub struct Reservation<'a>(&'a Log, u64);
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.0.reserved_bytes.fetch_sub(self.1, Relaxed);
     }
 }
 
@@ -116,6 +152,7 @@ pub struct Log {
     syncing: Mutex<()>,
     pub(super) tail: Mutex<Tail>,
     is_failing: AtomicBool,
+    reserved_bytes: AtomicU64,
     pub stats: LogStats,
 }
 
@@ -143,6 +180,7 @@ impl Log {
             syncing: Mutex::default(),
             tail: Mutex::new(tail),
             is_failing: AtomicBool::new(false),
+            reserved_bytes: AtomicU64::new(0),
             stats: LogStats::default(),
         };
         log.measure(first_generation, last);
@@ -177,22 +215,32 @@ impl Log {
         self.is_failing() && self.tail.lock().broken.is_some()
     }
 
-    /// For several records that count only together. Those that fitted could not be cut off again,
-    /// and would leave no room for any other write.
-    pub fn check_room(&self, bytes: u64) -> Result<(), String> {
-        let disk = rustix::fs::statvfs(self.path()).ok();
-        let Some(disk) = disk.filter(|disk| disk.f_blocks > 0) else {
-            return Ok(());
+    /// Sets room aside for several records that count only together. Those that fitted could not
+    /// be cut off again, and would leave no room for any other write.
+    pub fn reserve(&self, bytes: u64) -> Result<Reservation<'_>, String> {
+        let reservation = Reservation(self, bytes);
+        let reserved_bytes = self.reserved_bytes.fetch_add(bytes, Relaxed) + bytes;
+        let (file, start) = {
+            let tail = self.tail.lock();
+            (tail.segment.file.clone(), tail.segment.len_bytes)
         };
-        let free_blocks = match rustix::process::geteuid().is_root() {
-            true => disk.f_bfree,
-            false => disk.f_bavail,
+        let reserved = if getrlimit(Resource::Fsize)
+            .current
+            .is_some_and(|most| start + reserved_bytes > most)
+        {
+            Err(Errno::FBIG.into())
+        } else if free_bytes(self.path()).is_some_and(|free| free < bytes) {
+            Err(Errno::NOSPC.into())
+        } else {
+            file.reserve(start, reserved_bytes).inspect_err(|_| {
+                let tail = self.tail.lock();
+                let _ = tail.segment.file.cut(tail.segment.len_bytes);
+            })
         };
-        if free_blocks.saturating_mul(disk.f_frsize) >= bytes {
-            return Ok(());
-        }
-        self.stats.failures.add(1);
-        Err(io::Error::from(rustix::io::Errno::NOSPC).to_string())
+        self.stats.failures.add(reserved.is_err().into());
+        reserved
+            .map(|()| reservation)
+            .map_err(|error| error.to_string())
     }
 
     /// Hands one record to the operating system and, if it `syncs`, waits until it is on disk.

@@ -8,6 +8,7 @@ use super::role::Role;
 use crate::config::Fsync;
 use crate::engine::commit::{Commit, Outcome, Refusal, ShardSet};
 use crate::keyspace::{encode_piece, encode_piece_end};
+use crate::storage::Log;
 
 /// A longer run of effects goes to the log in pieces, with other jobs' groups between them.
 /// A longer group is not written by a thread that has clients to serve.
@@ -64,10 +65,10 @@ impl Context {
     /// and the effect that ends it.
     pub fn write_pieces(&self, effects: &[u8]) -> Result<(u64, Vec<u8>), Option<Refusal>> {
         static RUNS: AtomicU64 = AtomicU64::new(0);
-        if let Some(log) = self.log.get() {
-            let room = log.check_room((effects.len() + PIECE_BYTES) as u64);
-            room.map_err(|reason| Some(reason.into()))?;
-        }
+        // With room for the records that come between.
+        let reserve = |log| Log::reserve(log, (effects.len() + PIECE_BYTES) as u64);
+        let reserved = self.log.get().map(reserve).transpose();
+        let _reservation = reserved.map_err(|reason| Some(reason.into()))?;
         let id = RUNS.fetch_add(1, Relaxed);
         for (bytes, offset) in effects.chunks(PIECE_BYTES).zip((0..).step_by(PIECE_BYTES)) {
             let piece = Commit::coordinated();

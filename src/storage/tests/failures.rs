@@ -224,8 +224,8 @@ fn appends_go_on_during_a_sync_and_the_next_sync_covers_them() {
 #[test]
 fn write_that_is_larger_than_the_free_space_is_refused_before_it_begins() {
     let (_disk, run, _) = start_faulty();
-    assert_eq!(run.log.check_room(1), Ok(()));
-    let refusal = run.log.check_room(1 << 62).unwrap_err();
+    assert!(run.log.reserve(1).is_ok());
+    let refusal = run.log.reserve(1 << 62).err().unwrap();
     assert!(refusal.contains("No space left"), "{refusal}");
     assert!(!run.log.is_failing());
 }
