@@ -72,6 +72,9 @@ tests:
       - {series: 'zshard_memory_max_bytes{instance="bad"}', values: 100x40}
       - {series: 'zshard_memory_used_bytes{instance="unlimited"}', values: 95x40}
       - {series: 'zshard_memory_max_bytes{instance="unlimited"}', values: 0x40}
+      - {series: 'zshard_memory_used_bytes{instance="cache"}', values: 99x40}
+      - {series: 'zshard_memory_max_bytes{instance="cache"}', values: 100x40}
+      - {series: 'zshard_evicted_keys_total{instance="cache"}', values: 0+10x40}
       - {series: 'zshard_memory_used_bytes{instance="good"}', values: 80x40}
       - {series: 'zshard_memory_max_bytes{instance="good"}', values: 100x40}
     alert_rule_test:

@@ -35,7 +35,10 @@ groups:
           description: The dashboard's Errors panel names the commands.
 
       - alert: ZshardMemoryNearLimit
-        expr: zshard_memory_used_bytes / (zshard_memory_max_bytes > 0) > 0.9
+        # A cache that evicts is meant to be full.
+        expr: >
+          zshard_memory_used_bytes / (zshard_memory_max_bytes > 0) > 0.9
+          unless rate(zshard_evicted_keys_total[1h]) > 0
         for: 5m
         labels: {severity: warning}
         annotations:

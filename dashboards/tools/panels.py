@@ -85,7 +85,7 @@ HEALTH: list[Stat | Graph] = [
     ),
     Graph(
         "Memory",
-        "At maxmemory, if it is set, writes that add data are refused.",
+        "At maxmemory, if it is set, keys are evicted or writes that add data are refused.",
         "bytes",
         {
             "used": now("memory_used_bytes"),
@@ -125,6 +125,12 @@ HEALTH: list[Stat | Graph] = [
         "Keys and members removed at their deadlines.",
         "cps",
         {"keys": rate("expired_keys_total"), "members": rate("expired_members_total")},
+    ),
+    Graph(
+        "Eviction",
+        "Keys removed to stay under maxmemory.",
+        "cps",
+        {"keys": rate("evicted_keys_total")},
     ),
 ]
 

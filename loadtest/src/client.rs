@@ -62,6 +62,11 @@ impl Client {
         self.0.read(replies, |_| {})
     }
 
+    /// Shows `visit` each string and number in the replies. A nil is empty.
+    pub fn receive_with(&mut self, replies: usize, visit: impl FnMut(&[u8])) -> Result<i64> {
+        self.0.read(replies, visit)
+    }
+
     pub fn received_bytes(&self) -> u64 {
         self.0.received_bytes
     }

@@ -19,6 +19,7 @@ pub enum Metric {
     ReaderWorst,
     Seconds,
     SnapshotReads,
+    HitRate,
     ScriptRetries,
     WholeKeyspaceRuns,
     IdleCpu,
@@ -54,6 +55,7 @@ impl Metric {
             Self::ReaderWorst => ("reader_worst_ms", "its reader's worst ms"),
             Self::Seconds => ("seconds", "seconds"),
             Self::SnapshotReads => ("snapshot_reads_percent", "% snapshot reads"),
+            Self::HitRate => ("hit_rate_percent", "% hits"),
             Self::ScriptRetries => ("script_retries_percent", "% of scripts retried"),
             Self::WholeKeyspaceRuns => ("whole_keyspace_runs_percent", "% on the whole keyspace"),
             Self::IdleCpu => ("idle_cpu_percent", "% of a core"),
@@ -84,6 +86,7 @@ impl Metric {
             | Self::RateAlone
             | Self::RateKept
             | Self::NeighbourRate
+            | Self::HitRate
             | Self::SnapshotReads => ours / theirs,
             _ => theirs / ours,
         }

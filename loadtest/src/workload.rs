@@ -277,6 +277,11 @@ pub enum Probe {
     /// The same traffic twice: undisturbed, and then disturbed.
     Disturbed(Traffic, Disturbance),
     Memory,
+    /// GETs of a skewed trace, and a SET for each miss, under `maxmemory`.
+    Cache {
+        policy: &'static str,
+        requests: u64,
+    },
     /// Sends `change`, and compares the quiet server with a new one that loads `fresh`.
     Reclaim {
         /// Whether a compaction starts just before the change.
@@ -391,6 +396,9 @@ impl Probe {
                 }
             ),
             Self::Memory => "resident memory after loading".into(),
+            Self::Cache { policy, requests } => format!(
+                "{requests} GETs of 200-byte values by Zipf's law, and a SET for each miss, in 32 MB with {policy}"
+            ),
             Self::Idle => "50 silent connections".into(),
             Self::Beside { bystander, heavy } => {
                 format!(

@@ -13,6 +13,7 @@ mod config_file;
 mod config_rewrite;
 mod deploy;
 mod differential;
+mod eviction;
 mod expiry;
 mod extensions;
 mod geo;

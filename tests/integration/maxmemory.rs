@@ -98,3 +98,67 @@ fn idle_clients_keep_no_large_buffer_and_show_what_they_keep() {
         sizes.filter(is_small).count() >= 300
     });
 }
+
+#[test]
+fn removals_in_a_loop_let_no_writer_run_past_the_limit() {
+    const LIMIT: usize = 24 << 20;
+    let pop = r#"EVAL "redis.call('DBSIZE') redis.call('LPOP', 'jobs')" 0"#;
+    for removals in [
+        ["LLEN jobs", pop],
+        ["RENAME jobs other", "RENAME other jobs"],
+        ["SELECT 1", "FLUSHDB"],
+    ] {
+        let server = Setup::new().flag("maxmemory", LIMIT).start();
+        let (mut producer, mut consumer) = (server.client(), server.client());
+        let push = format!(
+            "RPUSH jobs{}",
+            format!(" {}", "j".repeat(10_000)).repeat(20)
+        );
+        let mut refusals = 0;
+        for _ in 0..200 {
+            consumer.send_all(&removals);
+            refusals += usize::from(producer.call(&push).is_error());
+            let _ = (consumer.read(), consumer.read());
+        }
+        assert!(refusals > 50);
+        assert!(producer.info_number("used_memory_peak") < LIMIT + LIMIT / 10);
+    }
+}
+
+#[test]
+fn pipeline_of_short_requests_that_add_much_stops_at_the_limit() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.fill_sorted_set("board", 0..20_000);
+    let limit = client.info_number("used_memory") + (4 << 20);
+    client.apply([format!("CONFIG SET maxmemory {limit}")]);
+    for command in [
+        "ZUNIONSTORE out:# 2 board board",
+        r#"EVAL "redis.call('SET', 'out:#', string.rep('x', 3e6))" 0"#,
+    ] {
+        let replies = client.pipeline(&Vec::from_iter(
+            (0..40).map(|n| command.replace('#', &n.to_string())),
+        ));
+        assert!(
+            !replies[0].is_error() && replies[39].text().contains("OOM "),
+            "{}",
+            replies[39]
+        );
+        assert!(client.call("DBSIZE").int() < 12);
+        client.apply((0..40).map(|n| format!("DEL out:{n}")));
+    }
+}
+
+#[test]
+fn idle_clients_keep_no_room_for_the_long_requests_that_they_have_sent() {
+    let server = Server::start();
+    let before = server.client().info_number("used_memory");
+    let mut writers = Vec::from_iter((0..300).map(|_| server.client()));
+    let value = "v".repeat(100_000);
+    for writer in &mut writers {
+        writer.call_args(&["SET", "page", &value]).check("OK");
+    }
+    wait_until("the buffers are given back", || {
+        writers[0].info_number("used_memory") < before + 300 * 25_000
+    });
+}

@@ -241,3 +241,33 @@ fn incrbyfloat_has_the_digits_of_redis() {
     }
     assert_same_as_peer(&lines);
 }
+
+#[test]
+fn long_string_is_the_same_as_in_redis_however_it_is_changed() {
+    let mut rng = fastrand::Rng::with_seed(5);
+    let mut lines = Vec::from_iter((0..200).map(|step| {
+        let (piece, at) = (
+            format!("{step}").repeat(rng.usize(1..3000)),
+            rng.usize(..200_000),
+        );
+        match rng.u8(..8) {
+            0..3 => format!("APPEND s{} {piece}", step % 2),
+            3..5 => format!("SETRANGE s{} {at} {piece}", step % 2),
+            5 => "COPY s0 s1 REPLACE".into(),
+            _ => format!("GETRANGE s{} {at} {}", step % 2, at + piece.len()),
+        }
+    }));
+    lines.extend(
+        [
+            "SET s2 1",
+            "RPUSH l 2 1 0",
+            "SORT l BY s* ALPHA GET s*",
+            "SORT l BY s*",
+            "INCR s0",
+            "INCRBYFLOAT s0 1",
+            "MGET s0 s1",
+        ]
+        .map(String::from),
+    );
+    crate::support::assert_same_as_peer(&lines);
+}

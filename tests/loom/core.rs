@@ -6,7 +6,7 @@
     reason = "the models use only the concurrent parts"
 )]
 
-pub use zshard::{collections, command, config, telemetry};
+pub use zshard::{collections, command, config};
 
 #[path = "../../src/keyspace"]
 pub mod keyspace {

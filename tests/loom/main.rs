@@ -16,7 +16,7 @@ use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use self::core::{collections, command, config, engine, keyspace, scheduler, telemetry};
+use self::core::{collections, command, config, engine, keyspace, scheduler};
 
 /// Runs `model` in every order. It must give each of `expected` in some order, which shows that
 /// the race is real, and nothing else in any.

@@ -1,5 +1,6 @@
 //! Each kind of measurement, made once on one server.
 
+mod cache;
 mod memory;
 mod persistence;
 mod pubsub;
@@ -63,6 +64,9 @@ pub fn measure(
         } => pubsub::publish(server, scale.count(subscribers), pipeline)?,
         Probe::Disturbed(load, disturbance) => {
             speed::disturbed(server, load, disturbance, scale, round)?
+        }
+        Probe::Cache { policy, requests } => {
+            cache::hit_rate(server, policy, scale.count(requests))?
         }
         Probe::Idle => speed::idle(server, scale)?,
         Probe::Lateness => speed::lateness(address, scale.count(500).max(10))?,

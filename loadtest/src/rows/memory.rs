@@ -8,6 +8,11 @@ pub static ROWS: &[Row] = &[
     row("memory", "integer-set-large", ID_SET, Memory, &[Times(BytesPerMember, 8.0)]),
     row("memory", "uuids", UUIDS, Memory, &[Times(BytesPerMember, 1.1)]),
     row("memory", "tiny-keys", TINY_KEYS, Memory, &[Times(BytesPerMember, 1.0)]),
+    row("memory", "jobs-memory", JOBS, Memory, &[Times(BytesPerMember, 1.1)]),
+    row("memory", "kib-memory", DOCUMENTS, Memory, &[Times(BytesPerMember, 1.0)]),
+
+    row("cache", "cache-lru", NOTHING, Cache { policy: "volatile-lru", requests: 2 * M }, AS_MANY_HITS),
+    row("cache", "cache-lfu", NOTHING, Cache { policy: "allkeys-lfu", requests: 2 * M }, AS_MANY_HITS),
 
     row("reclaim", "quiet-after-load", NINE_TENTHS, ADD_A_TENTH, NEAR_FRESH),
     row("reclaim", "quiet-after-delete", data("3M members", &[THREE_MILLION]), KEEP_A_TENTH, NEAR_FRESH),
@@ -27,6 +32,17 @@ const KEEP_A_TENTH: Probe = Reclaim {
     change: Fill::one("ZREM big", "m:{most}", 2700 * K),
     fresh: A_TENTH,
 };
+
+const AS_MANY_HITS: &[Goal] = &[Times(HitRate, 1.0), Show(Resident)];
+const NOTHING: Setup = data("an empty server", &[]);
+const JOBS: Setup = data(
+    "200,000 200-byte members",
+    &[Fill::one("ZADD jobs", "{score} {blob}", 200 * K)],
+);
+const DOCUMENTS: Setup = data(
+    "100,000 1 KiB members, fractional scores",
+    &[Fill::one("ZADD big", "{score} {kib}", 100 * K)],
+);
 
 const IDS: u64 = 10 * M - 1;
 const ID_SETS: Setup = data(

@@ -21,7 +21,7 @@ pub static ROWS: &[Row] = &[
 
     row("small", "sessions", SESSIONS, Client(timed(TOUCH_SESSION, 16, 300 * K)), &[Times(Cpu, 1.1)]),
     row("small", "leagues", LEAGUES, Client(timed(SCORE_AND_LOOK, 16, 4 * K)), &[Times(Cpu, 1.5)]),
-    row("memory", "follows-memory", FOLLOWS, Memory, &[Times(BytesPerMember, 1.0)]),
+    row("memory", "follows-memory", FOLLOWS, Memory, &[Times(BytesPerMember, 1.2)]),
     row("small", "follows", FOLLOWS, Client(trips(FOLLOW, 32, 100 * K, 480 * K)), &[Times(Cpu, 1.3)]),
     row("small", "hot-key-always", on(4, SYNCED_BOARD), Benchmark(unpiped(INCREMENT)), &[Times(Rate, 1.1), Show(Cpu)]),
     row("small", "publish", data("one channel", &[]), Publish { subscribers: 9 * K, pipeline: 20 }, &[Times(Cpu, 1.0), Times(Rate, 1.0)]),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
+use crate::collections::member::Member;
 use crate::collections::{Body, Hash, History, List, Side, Stream, StreamId};
 
 /// Of every way that a pack keeps one, and at each border between those ways.
@@ -213,5 +214,33 @@ fn stream_matches_a_map_even_when_its_last_id_moves_back() {
             }
             stream = Stream::from_entries(&entries, stream.history()).unwrap();
         }
+    }
+}
+
+#[test]
+fn evacuation_moves_long_members_and_keeps_one_copy_of_each() {
+    use crate::collections::{Evacuation, Score, SortedSet};
+    let names = Vec::from_iter((0..3000).map(|n| format!("{n:0>200}")));
+    let scored = names.iter().map(|name| (name.as_bytes(), Score::default()));
+    let mut set = SortedSet::from_distinct(scored).unwrap();
+    let mut list: List = names.iter().map(String::as_bytes).collect();
+    for zone in 0..Evacuation::ZONES {
+        let (mut evacuation, _originals) = (Evacuation::of_zone(zone), (set.clone(), list.clone()));
+        set.evacuate(&mut evacuation);
+        list.evacuate(&mut evacuation);
+        let places = |members: &mut dyn Iterator<Item = Member<'_>>| {
+            std::collections::BTreeSet::from_iter(
+                members.map(|member| member.as_ptr().wrapping_sub(4)),
+            )
+        };
+        let in_order = places(&mut set.iter().map(|(member, _)| member));
+        assert_eq!(
+            in_order,
+            places(&mut set.scan(0, usize::MAX).0.map(|(member, _)| member))
+        );
+        assert!(
+            !(in_order.iter().chain(&places(&mut list.iter()))).any(|&at| evacuation.covers(at))
+        );
+        assert!(list.iter().eq(set.iter().map(|(member, _)| member)));
     }
 }

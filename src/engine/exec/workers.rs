@@ -1,13 +1,11 @@
 //! The threads that do heavy work, away from those that serve clients.
 
 use std::io;
-use std::sync::mpsc;
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
 
-use crate::keyspace::Garbage;
 use crate::memory;
 use crate::telemetry::cpu::lower_priority;
 

@@ -30,7 +30,7 @@ use super::exec::Context;
 use super::locks::{LockTable, OwnerId};
 use super::mvcc::{IntentGuard, Uncommitted, WriteSets};
 use super::txn::{Gathered, Job, LongScript, Message, Prepare, Request, ShardHandle};
-use crate::keyspace::{Key, OwnedKey, UnixMs, now_ms};
+use crate::keyspace::{OwnedKey, UnixMs, now_ms};
 use crate::memory::Chore;
 use crate::scheduler::NextTurn;
 use chores::Chores;

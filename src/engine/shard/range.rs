@@ -8,7 +8,7 @@ use crate::engine::commit::Outcome;
 use crate::engine::locks::{KeyRange, OwnerId};
 use crate::engine::mvcc::IntentGuard;
 use crate::engine::txn::{Range, Scope};
-use crate::keyspace::{Garbage, UnixMs};
+use crate::keyspace::UnixMs;
 
 const KEYS_PER_TURN: usize = 1024;
 

@@ -9,7 +9,7 @@ use super::local_store::LocalStore;
 use crate::engine::commit::{Commit, Dependencies, Outcome};
 use crate::engine::mvcc::{Before, Use, WriteSet, WriteSetId};
 use crate::engine::txn::{Changes, Job, Prepare, Scope};
-use crate::keyspace::{Entry, Garbage, Key, UnixMs};
+use crate::keyspace::{Entry, Key, UnixMs};
 
 const KEPT_WORKSPACES: usize = 64;
 const REAP_AGAIN_MS: UnixMs = 100;

@@ -15,8 +15,7 @@ use super::job::Job;
 use crate::command::Access;
 use crate::engine::locks::OwnerId;
 use crate::engine::mvcc::IntentGuard;
-use crate::keyspace::table::Row;
-use crate::keyspace::{Db, Partition, UnixMs, now_ms};
+use crate::keyspace::{Partition, UnixMs, now_ms};
 use crate::memory::Chore;
 
 pub enum Message {

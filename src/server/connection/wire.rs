@@ -4,7 +4,6 @@
 //! room or in a blocking pop, the wire reads ahead, as far as `client-query-buffer-limit`. A client
 //! that stays past that and takes no reply would wait for ever, and is closed.
 
-use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};

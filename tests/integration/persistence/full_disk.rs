@@ -239,3 +239,21 @@ fn waiters_whose_moves_are_refused_rest_until_there_is_room() {
     server.crash();
     assert_eq!(setup.start().client().contents(), served);
 }
+
+#[test]
+fn long_write_that_does_not_fit_takes_none_of_the_room() {
+    let setup = Setup::new().logged();
+    let server = setup.start();
+    let mut client = server.client();
+    client.check("SET first 1", "OK");
+    let before = setup.newest_log_bytes();
+    server.limit_files_to(before + (5 << 20));
+    (client.call_args(&["SET", "long", &"v".repeat(6 << 20)])).check("-MISCONF ...");
+    assert_eq!(setup.newest_log_bytes(), before);
+    (client.call_args(&["SET", "shorter", &"v".repeat(3 << 20)])).check("OK");
+    server.crash();
+    setup
+        .start()
+        .client()
+        .script("EXISTS first long => 1\nSTRLEN shorter => 3145728");
+}

@@ -211,6 +211,30 @@ fn stalled_replica_is_closed_at_its_limit_and_syncs_anew() {
 }
 
 #[test]
+fn one_long_command_costs_no_replica_its_link() {
+    let limited = (Setup::new().flag("repl-backlog-size", "64kb"))
+        .flag("client-output-buffer-limit", "replica 1mb 0 0");
+    let strict = Setup::new()
+        .flag("client-query-buffer-limit", "1mb")
+        .flag("proto-max-bulk-len", "1mb");
+    let (primary, replica) = pair(&limited, &strict);
+    let mut client = primary.client();
+    for write in [
+        r#"EVAL "for i = 1, 30000 do redis.call('ZADD', 'board', i, string.rep('m', 100) .. i) end" 0"#,
+        "ZUNIONSTORE sum 2 board board",
+        "SETRANGE long 1 x",
+        "SETRANGE long 3000000 x",
+    ] {
+        client.apply([write]);
+        client.check("WAIT 1 0", "1");
+    }
+    replica
+        .client()
+        .script("ZCARD sum => 30000\nSTRLEN long => 3000001");
+    assert_eq!(syncs(&primary), [1, 0]);
+}
+
+#[test]
 fn both_ends_give_up_on_a_silent_link() {
     let impatient = || {
         Setup::new()
