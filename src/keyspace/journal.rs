@@ -49,6 +49,13 @@ impl Journal {
         &self.touched
     }
 
+    #[inline]
+    pub fn capacity_bytes(&self) -> usize {
+        self.effects.0.capacity()
+            + self.undo.capacity() * size_of::<Undo>()
+            + self.touched.capacity() * size_of::<OwnedKey>()
+    }
+
     pub fn changes(&self) -> u64 {
         self.changes
     }

@@ -12,6 +12,9 @@ use crate::engine::txn::{Changes, Job, Prepare, Scope};
 use crate::keyspace::{Entry, Key, UnixMs};
 
 const KEPT_WORKSPACES: usize = 64;
+/// Once the spare ones take this much, only small ones are kept.
+const KEPT_BYTES: usize = 256 << 10;
+const SMALL_BYTES: usize = 8 << 10;
 const REAP_AGAIN_MS: UnixMs = 100;
 
 pub(super) enum Owner {
@@ -42,10 +45,28 @@ pub(super) struct Pending {
 #[derive(Default)]
 pub(super) struct Settling {
     decided: Vec<(WriteSet<Pending>, Outcome)>,
-    #[expect(clippy::vec_box, reason = "they go into write sets in their boxes")]
-    spare: Vec<Box<Workspace>>,
+    /// Each with the size of all up to it.
+    spare: Vec<(Box<Workspace>, usize)>,
     /// After a slice of reaping is aborted, as on a full disk, the next waits until this.
     pub reap_again_at: UnixMs,
+}
+
+impl Settling {
+    #[inline]
+    fn take(&mut self) -> Box<Workspace> {
+        self.spare.pop().unwrap_or_default().0
+    }
+
+    #[inline]
+    fn keep(&mut self, workspace: Box<Workspace>) {
+        let bytes = workspace.changes.journal.capacity_bytes()
+            + workspace.uses.capacity() * size_of::<Use>();
+        let total_bytes = bytes + self.spare.last().map_or(0, |&(_, total)| total);
+        if self.spare.len() < KEPT_WORKSPACES && (bytes <= SMALL_BYTES || total_bytes <= KEPT_BYTES)
+        {
+            self.spare.push((workspace, total_bytes));
+        }
+    }
 }
 
 /// Neighbouring keys often come from one job, which needs naming only once.
@@ -74,7 +95,7 @@ impl Shard {
 
     #[inline]
     pub(super) fn open_write_set(&mut self) -> (WriteSetId, Box<Workspace>) {
-        let mut workspace = self.settling.spare.pop().unwrap_or_default();
+        let mut workspace = self.settling.take();
         self.context.begin(&mut workspace.changes);
         self.survey_arrival
             .take_if(|arrival| arrival.is_sequenced());
@@ -212,9 +233,7 @@ impl Shard {
             Owner::Reaper if is_committed => {}
             Owner::Reaper => self.settling.reap_again_at = self.now + REAP_AGAIN_MS,
         }
-        if self.settling.spare.len() < KEPT_WORKSPACES {
-            self.settling.spare.push(workspace);
-        }
+        self.settling.keep(workspace);
     }
 
     pub(super) fn end_participation(
