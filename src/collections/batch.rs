@@ -144,7 +144,10 @@ impl Batch {
 
     /// Once sorted, the rows lead all over the buffer, so each member is loaded ahead of its turn.
     #[inline]
-    pub fn entries(&self, range: Range<usize>) -> impl ExactSizeIterator<Item = NewEntry<'_>> {
+    pub fn entries(
+        &self,
+        range: Range<usize>,
+    ) -> impl ExactSizeIterator<Item = NewEntry<'_>> + DoubleEndedIterator {
         const ROWS_AHEAD: usize = 16;
         range.map(|index| {
             if let Some(soon) = self.rows.get(index + ROWS_AHEAD) {

@@ -7,8 +7,10 @@
 pub(super) mod matching;
 mod numbers;
 mod output;
+mod page;
 mod sieve;
 mod source;
+mod threshold;
 mod union;
 
 use smallvec::SmallVec;
@@ -17,7 +19,9 @@ use super::batch::Batch;
 use super::integers::Numbers;
 use super::tree::Tree;
 use super::{Score, cores};
+use crate::collections::sorter::Staging;
 pub use output::{Ranking, Unordered};
+pub use page::{Page, Paged, Work};
 use sieve::Sieve;
 pub use source::Source;
 
@@ -186,7 +190,31 @@ impl<'a> Combination<'a> {
         }
     }
 
-    /// The size of an intersection, up to `limit`. It asks `afford` before each stage of work,
+    /// For a union, or a difference that sifting does not suit.
+    fn count_at_once<E>(
+        &self,
+        limit: usize,
+        mut afford: impl FnMut(usize) -> Result<(), E>,
+    ) -> Result<usize, E> {
+        let sizes = self.inputs.iter().map(|input| input.source.size());
+        let at_least = match self.operation {
+            Operation::Union => sizes.max().unwrap_or(0),
+            Operation::Intersection | Operation::Difference => {
+                sizes.reduce(usize::saturating_sub).unwrap_or(0)
+            }
+        };
+        if at_least >= limit {
+            return Ok(limit);
+        }
+        afford(self.work())?;
+        let count = match self.has_dominant() || self.as_numbers().is_some() {
+            true => self.to_set().len(),
+            false => self.simplified(|this| this.parts(|batch, _| batch.len()).iter().sum()),
+        };
+        Ok(count.min(limit))
+    }
+
+    /// The size of the result, up to `limit`. It asks `afford` before each stage of work,
     /// and no stage more than doubles the work, so a low limit costs little.
     pub fn count<E>(
         &self,
@@ -198,7 +226,11 @@ impl<'a> Combination<'a> {
         if self.inputs.len() < 2 {
             return Ok(len.min(limit));
         }
+        if self.operation == Operation::Union || self.unites_others() || self.has_dominant() {
+            return self.count_at_once(limit, afford);
+        }
         let (trees, sieve) = (self.as_numbers(), std::sync::OnceLock::new());
+        let keeps_found = self.operation == Operation::Intersection;
         let part_len = trees
             .as_ref()
             .map_or(sieve::PART_LEN, |_| numbers::PART_LEN);
@@ -214,7 +246,9 @@ impl<'a> Combination<'a> {
                 let share = cores::share(stage_len, part_len, part);
                 let (ranks, mut count) = (start + share.start..start + share.end, 0);
                 match &trees {
-                    Some(trees) => numbers::sift(trees, ranks, true, |left| count += left.len()),
+                    Some(trees) => {
+                        numbers::sift(trees, ranks, keeps_found, |left| count += left.len())
+                    }
                     None => {
                         count = sieve
                             .get_or_init(|| Sieve::new(self))

@@ -22,11 +22,16 @@ impl Ranking {
         for row in &mut batch.rows {
             (row.order, row.score) = (Score::or_zero(row.score).order(), f64::NAN);
         }
+        Self::from_orders(batch)
+    }
+
+    /// For rows whose orders are those of their scores.
+    pub(super) fn from_orders(mut batch: Batch) -> Self {
         batch.sort();
         Self(batch)
     }
 
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&[u8], Score)> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&[u8], Score)> + DoubleEndedIterator {
         let entries = self.0.entries(0..self.0.len());
         entries.map(|entry| (entry.member, Score::from_order(entry.order)))
     }
@@ -73,7 +78,7 @@ impl Piece {
 
 impl<'a> Combination<'a> {
     /// Runs `compute` on this combination, or on one with the same result for less work.
-    fn simplified<T>(&self, compute: impl FnOnce(&Combination<'_>) -> T) -> T {
+    pub(super) fn simplified<T>(&self, compute: impl FnOnce(&Combination<'_>) -> T) -> T {
         if !self.unites_others() {
             return compute(self);
         }
@@ -146,14 +151,35 @@ impl<'a> Combination<'a> {
         set
     }
 
+    pub(super) fn has_dominant(&self) -> bool {
+        self.dominant().is_some()
+    }
+
+    /// The input whose clone is best changed into the sorted result, and where the others are.
+    fn sorted_set_to_clone(&self) -> Option<(&'a SortedSet, Range<usize>)> {
+        let (
+            Input {
+                source: Source::SortedSet(set),
+                weight: 1.0,
+            },
+            others,
+        ) = self.dominant()?
+        else {
+            return None;
+        };
+        // A large set that has shrunk is built anew, to give a small one.
+        let keeps_form = set.is_small() || set.len() > 2 * SMALL_LEN;
+        (keeps_form && self.aggregate != Aggregate::Count).then_some((set, others))
+    }
+
+    /// If there is one, the work of that, in members combined.
+    pub(super) fn changes_to_clone(&self) -> Option<usize> {
+        let (set, _) = self.sorted_set_to_clone()?;
+        Some((self.total_size() - set.len()) * COMBINED_PER_CHANGE)
+    }
+
     pub fn to_sorted_set(&self) -> SortedSet {
-        if let Some((input, others)) = self.dominant()
-            && let Source::SortedSet(set) = input.source
-            && input.weight == 1.0
-            && self.aggregate != Aggregate::Count
-            // A large set that has shrunk is built anew, to give a small one.
-            && (set.is_small() || set.len() > 2 * SMALL_LEN)
-        {
+        if let Some((set, others)) = self.sorted_set_to_clone() {
             return self.change_clone(set.clone(), others);
         }
         let mut pieces = self.simplified(|this| this.parts(Piece::new));

@@ -5,6 +5,7 @@
 mod derive;
 mod edit;
 mod scores;
+mod sum;
 mod trim;
 
 use std::ops::Range;
@@ -277,7 +278,7 @@ impl SortedSet {
     }
 
     #[inline]
-    fn count_below_order(&self, order: u64) -> usize {
+    pub(super) fn count_below_order(&self, order: u64) -> usize {
         // Open-ended ranges are the common ones, and their end needs no search.
         match order {
             order if order <= Score::or_zero(f64::NEG_INFINITY).order() => 0,
@@ -368,10 +369,21 @@ impl SortedSet {
         direction: Direction,
         mut visit: impl FnMut(NewEntry<'_>),
     ) {
-        let mut visit_leaf = |block: &Block, range| block.visit(range, direction, &mut visit);
+        self.for_each_leaf(ranks, direction, |block, range| {
+            block.visit(range, direction, &mut visit)
+        });
+    }
+
+    #[inline]
+    fn for_each_leaf(
+        &self,
+        ranks: Range<usize>,
+        direction: Direction,
+        mut visit: impl FnMut(&Block, Range<usize>),
+    ) {
         match &self.0 {
-            Form::Small(block) => visit_leaf(block, ranks),
-            Form::Large(large) => large.order.for_each_leaf(ranks, direction, visit_leaf),
+            Form::Small(block) => visit(block, ranks),
+            Form::Large(large) => large.order.for_each_leaf(ranks, direction, visit),
         }
     }
 

@@ -4,6 +4,7 @@ mod building;
 mod combinations;
 mod integer_sets;
 mod other_types;
+mod pages;
 
 use std::collections::{BTreeMap, BTreeSet};
 
