@@ -27,6 +27,8 @@ pub enum Error {
     Overflow,
     #[error("ERR increment would produce NaN or Infinity")]
     NotFinite,
+    #[error("ERR resulting score is not a number (NaN)")]
+    NotANumber,
     #[error("ERR no such key")]
     NoSuchKey,
     #[error("ERR wrong number of arguments for '{0}' command")]

@@ -1,15 +1,14 @@
-//! The arguments of our own commands, for COMMAND DOCS. redis-cli builds its hints from them.
-
-use crate::command::{Flags, Spec};
-use crate::resp::Reply;
+//! The arguments of the commands that differ from Redis 7.2's, for COMMAND DOCS. redis-cli builds its hints from them.
 
 #[derive(Clone, Copy)]
 pub struct Argument {
-    name: &'static str,
-    kind: &'static str,
-    token: Option<&'static str>,
-    flag: Option<&'static str>,
-    parts: &'static [Argument],
+    pub name: &'static str,
+    pub kind: &'static str,
+    pub token: Option<&'static str>,
+    pub flag: Option<&'static str>,
+    pub parts: &'static [Argument],
+    /// For a key: which of its command's key specs finds it.
+    pub key_spec: usize,
 }
 
 const fn value(name: &'static str, kind: &'static str) -> Argument {
@@ -19,6 +18,7 @@ const fn value(name: &'static str, kind: &'static str) -> Argument {
         token: None,
         flag: None,
         parts: &[],
+        key_spec: 0,
     }
 }
 
@@ -52,6 +52,36 @@ const KEY: Argument = value("key", "key");
 const MEMBER: Argument = value("member", "string");
 const COUNT: Argument = value("count", "integer").after("COUNT").optional();
 const REV: Argument = word("REV").optional();
+const WITHSCORES: Argument = word("WITHSCORES").optional();
+const NUMKEYS: Argument = value("numkeys", "integer");
+const TIMEOUT: Argument = value("timeout", "double");
+const MIN: Argument = value("min", "double");
+const MAX: Argument = value("max", "double");
+const SOURCE: Argument = value("source", "key");
+const DESTINATION: Argument = value("destination", "key");
+const SOURCES: Argument = Argument {
+    key_spec: 1,
+    ..KEY.repeated()
+};
+const END: Argument = value("where", "oneof").of(&[word("MIN"), word("MAX")]);
+const SCORE: Argument = value("score", "double").after("SCORE").optional();
+const LIMIT: Argument = value("limit", "integer").after("LIMIT").optional();
+const WEIGHTS: Argument = value("weights", "block")
+    .of(&[value("weight", "double").repeated()])
+    .after("WEIGHTS")
+    .optional();
+const AGGREGATE: Argument = value("aggregate", "oneof")
+    .of(&[word("SUM"), word("MIN"), word("MAX"), word("COUNT")])
+    .after("AGGREGATE")
+    .optional();
+const BYSCORE: Argument = value("scores", "block")
+    .of(&[MIN, MAX])
+    .after("BYSCORE")
+    .optional();
+const PAGE: Argument = value("limit", "block")
+    .of(&[value("offset", "integer"), value("count", "integer")])
+    .after("LIMIT")
+    .optional();
 const CONDITION: Argument = value("condition", "oneof")
     .of(&[word("NX"), word("XX"), word("GT"), word("LT")])
     .optional();
@@ -63,81 +93,73 @@ const fn expiry(time: &'static str, kind: &'static str) -> [Argument; 4] {
     [KEY, value(time, kind), CONDITION, MEMBERS]
 }
 
-/// Empty for Redis's commands, which its manual describes.
-pub fn of(spec: &Spec) -> Vec<Argument> {
-    if !spec.flags.contains(Flags::EXTENSION) {
-        return Vec::new();
-    }
-    // The commands on deadlines differ between sets and sorted sets only in their first letter.
-    match &spec.name[1..] {
-        "around" => vec![
-            KEY,
-            MEMBER,
-            value("before", "integer"),
-            value("after", "integer"),
-            REV,
-            word("WITHSCORES").optional(),
-        ],
-        "quantile" => vec![KEY, value("quantile", "double").repeated()],
-        "popbyscore" => vec![
-            KEY,
-            value("min", "double"),
-            value("max", "double"),
-            REV,
-            COUNT,
-        ],
-        "zpopdue" => vec![
-            value("timeout", "double"),
-            value("numkeys", "integer"),
-            KEY.repeated(),
-            COUNT,
-            word("MS").optional(),
-        ],
-        "expire" => expiry("seconds", "integer").into(),
-        "pexpire" => expiry("milliseconds", "integer").into(),
-        "expireat" => expiry("unix-time-seconds", "unix-time").into(),
-        "pexpireat" => expiry("unix-time-milliseconds", "unix-time").into(),
-        "ttl" | "pttl" | "expiretime" | "pexpiretime" | "persist" => vec![KEY, MEMBERS],
-        _ => Vec::new(),
-    }
-}
+pub type Hints = &'static [Argument];
 
-pub fn reply(reply: &mut Reply, arguments: &[Argument]) {
-    reply.array(arguments.len());
-    for argument in arguments {
-        let Argument {
-            name,
-            kind,
-            token,
-            flag,
-            parts,
-        } = *argument;
-        let extras = [
-            kind == "key",
-            token.is_some(),
-            flag.is_some(),
-            !parts.is_empty(),
-        ];
-        reply.map(2 + extras.into_iter().filter(|&has| has).count());
-        for text in ["name", name, "type", kind] {
-            reply.bulk(text);
-        }
-        if kind == "key" {
-            reply.bulk("key_spec_index");
-            reply.int(0);
-        }
-        if let Some(token) = token {
-            reply.bulk("token");
-            reply.bulk(token);
-        }
-        if let Some(flag) = flag {
-            reply.bulk("flags");
-            reply.set(1);
-            reply.simple(flag);
-        }
-        if !parts.is_empty() {
-            reply.bulk("arguments");
-            self::reply(reply, parts);
-        }
-    }
-}
+pub const MEMBER_EXPIRE: Hints = &expiry("seconds", "integer");
+pub const MEMBER_PEXPIRE: Hints = &expiry("milliseconds", "integer");
+pub const MEMBER_EXPIREAT: Hints = &expiry("unix-time-seconds", "unix-time");
+pub const MEMBER_PEXPIREAT: Hints = &expiry("unix-time-milliseconds", "unix-time");
+pub const OF_MEMBERS: Hints = &[KEY, MEMBERS];
+
+pub const ZAROUND: Hints = &[
+    KEY,
+    MEMBER,
+    value("before", "integer"),
+    value("after", "integer"),
+    REV,
+    WITHSCORES,
+];
+pub const ZQUANTILE: Hints = &[KEY, value("quantile", "double").repeated()];
+pub const ZPOPBYSCORE: Hints = &[KEY, MIN, MAX, REV, COUNT];
+pub const BZPOPDUE: Hints = &[
+    TIMEOUT,
+    NUMKEYS,
+    KEY.repeated(),
+    COUNT,
+    word("MS").optional(),
+    value("seconds", "double").after("LEASE").optional(),
+];
+pub const ZMOVE: Hints = &[SOURCE, DESTINATION, END, SCORE];
+pub const BZMOVE: Hints = &[SOURCE, DESTINATION, END, TIMEOUT, SCORE];
+pub const ZSUM: Hints = &[
+    KEY,
+    value("range", "block")
+        .of(&[
+            value("start", "string"),
+            value("stop", "string"),
+            word("BYSCORE").optional(),
+        ])
+        .optional(),
+];
+pub const ZSCAN: Hints = &[
+    KEY,
+    value("cursor", "integer"),
+    value("pattern", "pattern").after("MATCH").optional(),
+    COUNT,
+    word("NOSCORES").optional(),
+];
+
+pub const ZCOMBINE: Hints = &[
+    NUMKEYS,
+    KEY.repeated(),
+    WEIGHTS,
+    AGGREGATE,
+    BYSCORE,
+    REV,
+    PAGE,
+    WITHSCORES,
+];
+pub const ZDIFF: Hints = &[NUMKEYS, KEY.repeated(), BYSCORE, REV, PAGE, WITHSCORES];
+pub const ZSTORE: Hints = &[
+    DESTINATION,
+    NUMKEYS,
+    SOURCES,
+    WEIGHTS,
+    AGGREGATE,
+    BYSCORE,
+    REV,
+    PAGE,
+];
+pub const ZDIFFSTORE: Hints = &[DESTINATION, NUMKEYS, SOURCES, BYSCORE, REV, PAGE];
+pub const SUNIONCARD: Hints = &[NUMKEYS, KEY.repeated(), word("APPROX").optional(), LIMIT];
+pub const SDIFFCARD: Hints = &[NUMKEYS, KEY.repeated(), LIMIT];

@@ -1,7 +1,7 @@
 //! What a row of the command table says.
 
 use super::key_spec::{Access, Find, KeyArg, KeySpec, xread_blocks};
-use super::{Call, Outcome, Prefetch, Word};
+use super::{Call, Hints, Outcome, Prefetch, Word};
 use crate::keyspace::{Db, Reader, View};
 use crate::resp::Args;
 
@@ -131,6 +131,7 @@ pub struct Spec {
     pub prefetch: Prefetch,
     pub group: &'static str,
     pub summary: &'static str,
+    pub hints: Hints,
     /// The row's index in the table.
     pub id: usize,
 }

@@ -9,7 +9,7 @@ use super::key_spec::Access::{Exclusive, Shared};
 use super::keys::{dump, expire, sort, survey};
 use super::sorted_set::range::{By, End};
 use super::sorted_set::{leaderboard, pop, range};
-use super::{Find, Flags, Handler, KeySpec, Prefetch, SessionCommand, Spec};
+use super::{Find, Flags, Handler, KeySpec, Prefetch, SessionCommand, Spec, hints};
 use super::{geo, hash, keyless, keys, list, pubsub, set, sorted_set, stream, string};
 use crate::collections::algebra::Operation;
 use crate::collections::{Direction, Side};
@@ -66,9 +66,9 @@ const fn may_store(from: usize) -> [KeySpec; 3] {
     [READS_ONE[0], after("STORE", from), after("STOREDIST", from)]
 }
 
-/// Rows of `name, arity, keys, [flags], handler, summary`, and perhaps what to prefetch.
+/// Rows of `name, arity, keys, [flags], handler, summary`, and perhaps what to prefetch and `=> hints`.
 macro_rules! table {
-    ($($group:literal { $($name:literal, $arity:literal, $keys:ident, [$($flag:ident)*], $kind:ident $(($handler:expr))?, $summary:literal $(, $prefetch:ident)?;)* })*) => {
+    ($($group:literal { $($name:literal, $arity:literal, $keys:ident, [$($flag:ident)*], $kind:ident $(($handler:expr))?, $summary:literal $(, $prefetch:ident)? $(=> $hints:ident)?;)* })*) => {
         vec![$($(Spec {
             name: $name,
             arity: $arity,
@@ -78,6 +78,7 @@ macro_rules! table {
             prefetch: [$(Prefetch::$prefetch,)? Prefetch::Nothing][0],
             group: $group,
             summary: $summary,
+            hints: [$(hints::$hints,)? &[]][0],
             id: 0,
         },)*)*]
     };
@@ -139,17 +140,17 @@ fn rows() -> Vec<Spec> {
             "zremrangebylex", 4, CHANGES_ONE, [], Write(|keys, call| range::remove(keys, call, By::Member)),
                 "Removes a range of names.";
             "zunion", -3, READS_COUNTED, [], Read(|keys, call| sorted_set::zcombine(keys, call, Operation::Union)),
-                "Lists the union of sorted sets.";
+                "Lists the union of sorted sets." => ZCOMBINE;
             "zunionstore", -4, STORES_COUNTED, [GROWS], Write(|keys, call| sorted_set::zstore(keys, call, Operation::Union)),
-                "Stores the union of sorted sets.";
+                "Stores the union of sorted sets." => ZSTORE;
             "zinter", -3, READS_COUNTED, [INTERSECTS], Read(|keys, call| sorted_set::zcombine(keys, call, Operation::Intersection)),
-                "Lists the intersection of sorted sets.";
+                "Lists the intersection of sorted sets." => ZCOMBINE;
             "zinterstore", -4, STORES_COUNTED, [GROWS], Write(|keys, call| sorted_set::zstore(keys, call, Operation::Intersection)),
-                "Stores the intersection of sorted sets.";
+                "Stores the intersection of sorted sets." => ZSTORE;
             "zdiff", -3, READS_COUNTED, [], Read(|keys, call| sorted_set::zcombine(keys, call, Operation::Difference)),
-                "Lists the difference of sorted sets.";
+                "Lists the difference of sorted sets." => ZDIFF;
             "zdiffstore", -4, STORES_COUNTED, [GROWS], Write(|keys, call| sorted_set::zstore(keys, call, Operation::Difference)),
-                "Stores the difference of sorted sets.";
+                "Stores the difference of sorted sets." => ZDIFFSTORE;
             "zintercard", -3, READS_COUNTED, [INTERSECTS], Read(sorted_set::zintercard),
                 "Counts the intersection of sorted sets.";
             "zpopmin", -2, CHANGES_ONE, [], Write(|keys, call| pop::zpop(keys, call, End::Min)),
@@ -167,33 +168,39 @@ fn rows() -> Vec<Spec> {
             "zrandmember", -2, READS_ONE, [], Read(sorted_set::zrandmember),
                 "Picks members at random.";
             "zscan", -3, READS_ONE, [], Read(sorted_set::zscan),
-                "Walks the members with a cursor.";
+                "Walks the members with a cursor." => ZSCAN;
             "zaround", -5, READS_ONE, [EXTENSION], Read(leaderboard::zaround),
-                "Lists a member and its neighbours.", Rank;
+                "Lists a member and its neighbours.", Rank => ZAROUND;
             "zquantile", -3, READS_ONE, [FAST EXTENSION], Read(leaderboard::zquantile),
-                "Gives the scores at quantiles.";
+                "Gives the scores at quantiles." => ZQUANTILE;
+            "zsum", -2, READS_ONE, [EXTENSION], Read(range::zsum),
+                "Adds up the scores, of all members or of a range." => ZSUM;
             "zpopbyscore", -4, CHANGES_ONE, [EXTENSION], Write(pop::zpopbyscore),
-                "Pops members within a range of scores.";
+                "Pops members within a range of scores." => ZPOPBYSCORE;
             "bzpopdue", -4, AWAITS_COUNTED, [BLOCKS EXTENSION], Write(pop::bzpopdue),
-                "Pops members whose time has come, waiting if need be.";
+                "Pops members whose time has come, waiting if need be." => BZPOPDUE;
+            "zmove", -4, CHANGES_TWO, [EXTENSION], Write(sorted_set::zmove),
+                "Moves the lowest or highest member to another sorted set." => ZMOVE;
+            "bzmove", -5, CHANGES_TWO, [BLOCKS EXTENSION], Write(sorted_set::bzmove),
+                "Moves the lowest or highest member to another sorted set, or waits for one." => BZMOVE;
             "zexpire", -6, CHANGES_ONE, [GROWS FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::expire(keys, call, Kind::SortedSet, Time::Seconds)),
-                "Sets members' deadlines in seconds from now.";
+                "Sets members' deadlines in seconds from now." => MEMBER_EXPIRE;
             "zpexpire", -6, CHANGES_ONE, [GROWS FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::expire(keys, call, Kind::SortedSet, Time::Milliseconds)),
-                "Sets members' deadlines in milliseconds from now.";
+                "Sets members' deadlines in milliseconds from now." => MEMBER_PEXPIRE;
             "zexpireat", -6, CHANGES_ONE, [GROWS FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::expire(keys, call, Kind::SortedSet, Time::UnixSeconds)),
-                "Sets members' deadlines in Unix seconds.";
+                "Sets members' deadlines in Unix seconds." => MEMBER_EXPIREAT;
             "zpexpireat", -6, CHANGES_ONE, [GROWS FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::expire(keys, call, Kind::SortedSet, Time::UnixMilliseconds)),
-                "Sets members' deadlines in Unix milliseconds.";
+                "Sets members' deadlines in Unix milliseconds." => MEMBER_PEXPIREAT;
             "zttl", -5, READS_ONE, [FAST EXTENSION BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::SortedSet, Time::Seconds)),
-                "Gives members' deadlines in seconds from now.";
+                "Gives members' deadlines in seconds from now." => OF_MEMBERS;
             "zpttl", -5, READS_ONE, [FAST EXTENSION BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::SortedSet, Time::Milliseconds)),
-                "Gives members' deadlines in milliseconds from now.";
+                "Gives members' deadlines in milliseconds from now." => OF_MEMBERS;
             "zexpiretime", -5, READS_ONE, [FAST EXTENSION BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::SortedSet, Time::UnixSeconds)),
-                "Gives members' deadlines in Unix seconds.";
+                "Gives members' deadlines in Unix seconds." => OF_MEMBERS;
             "zpexpiretime", -5, READS_ONE, [FAST EXTENSION BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::SortedSet, Time::UnixMilliseconds)),
-                "Gives members' deadlines in Unix milliseconds.";
+                "Gives members' deadlines in Unix milliseconds." => OF_MEMBERS;
             "zpersist", -5, CHANGES_ONE, [FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::persist(keys, call, Kind::SortedSet)),
-                "Clears members' deadlines.";
+                "Clears members' deadlines." => OF_MEMBERS;
         }
         "set" {
             "sadd", -3, CHANGES_ONE, [GROWS FAST BY_NAME], Write(set::sadd),
@@ -228,26 +235,30 @@ fn rows() -> Vec<Spec> {
                 "Lists the difference of sets.";
             "sdiffstore", -3, STORES_ALL, [GROWS], Write(|keys, call| set::sstore(keys, call, Operation::Difference)),
                 "Stores the difference of sets.";
-            "sintercard", -3, READS_COUNTED, [INTERSECTS], Read(set::sintercard),
+            "sintercard", -3, READS_COUNTED, [INTERSECTS], Read(|keys, call| set::scount(keys, call, Operation::Intersection)),
                 "Counts the intersection of sets.";
+            "sunioncard", -3, READS_COUNTED, [], Read(|keys, call| set::scount(keys, call, Operation::Union)),
+                "Counts the union of sets." => SUNIONCARD;
+            "sdiffcard", -3, READS_COUNTED, [], Read(|keys, call| set::scount(keys, call, Operation::Difference)),
+                "Counts the difference of sets." => SDIFFCARD;
             "sexpire", -6, CHANGES_ONE, [GROWS FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::expire(keys, call, Kind::Set, Time::Seconds)),
-                "Sets members' deadlines in seconds from now.";
+                "Sets members' deadlines in seconds from now." => MEMBER_EXPIRE;
             "spexpire", -6, CHANGES_ONE, [GROWS FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::expire(keys, call, Kind::Set, Time::Milliseconds)),
-                "Sets members' deadlines in milliseconds from now.";
+                "Sets members' deadlines in milliseconds from now." => MEMBER_PEXPIRE;
             "sexpireat", -6, CHANGES_ONE, [GROWS FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::expire(keys, call, Kind::Set, Time::UnixSeconds)),
-                "Sets members' deadlines in Unix seconds.";
+                "Sets members' deadlines in Unix seconds." => MEMBER_EXPIREAT;
             "spexpireat", -6, CHANGES_ONE, [GROWS FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::expire(keys, call, Kind::Set, Time::UnixMilliseconds)),
-                "Sets members' deadlines in Unix milliseconds.";
+                "Sets members' deadlines in Unix milliseconds." => MEMBER_PEXPIREAT;
             "sttl", -5, READS_ONE, [FAST EXTENSION BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Set, Time::Seconds)),
-                "Gives members' deadlines in seconds from now.";
+                "Gives members' deadlines in seconds from now." => OF_MEMBERS;
             "spttl", -5, READS_ONE, [FAST EXTENSION BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Set, Time::Milliseconds)),
-                "Gives members' deadlines in milliseconds from now.";
+                "Gives members' deadlines in milliseconds from now." => OF_MEMBERS;
             "sexpiretime", -5, READS_ONE, [FAST EXTENSION BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Set, Time::UnixSeconds)),
-                "Gives members' deadlines in Unix seconds.";
+                "Gives members' deadlines in Unix seconds." => OF_MEMBERS;
             "spexpiretime", -5, READS_ONE, [FAST EXTENSION BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Set, Time::UnixMilliseconds)),
-                "Gives members' deadlines in Unix milliseconds.";
+                "Gives members' deadlines in Unix milliseconds." => OF_MEMBERS;
             "spersist", -5, CHANGES_ONE, [FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::persist(keys, call, Kind::Set)),
-                "Clears members' deadlines.";
+                "Clears members' deadlines." => OF_MEMBERS;
         }
         "geo" {
             "geoadd", -5, CHANGES_ONE, [GROWS], Write(geo::geoadd),

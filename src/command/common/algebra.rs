@@ -1,7 +1,7 @@
 //! A request for a union, an intersection or a difference, of sorted sets or of plain ones.
 
-use crate::collections::algebra::Operation;
 use crate::collections::algebra::{Aggregate, Combination, Input, Inputs, Source};
+use crate::collections::algebra::{Operation, Page, Paged, Work};
 use crate::command::budget::cost;
 use crate::command::parse::at_least;
 use crate::command::{Call, Error, Outcome};
@@ -14,6 +14,7 @@ pub struct Request<'a> {
     pub with_scores: bool,
     /// 0 is no limit.
     pub limit: usize,
+    pub page: Page,
 }
 
 impl<'a> Request<'a> {
@@ -35,6 +36,7 @@ impl<'a> Request<'a> {
             aggregate: None,
             with_scores: false,
             limit: 0,
+            page: Page::default(),
         })
     }
 
@@ -42,6 +44,15 @@ impl<'a> Request<'a> {
         let combination = Combination::new(self.operation, self.inputs, self.aggregate);
         call.afford(combination.work(), cost::COMBINE)?;
         Ok(combination)
+    }
+
+    pub fn page(self, call: &mut Call<'_>) -> Result<Paged, Error> {
+        let combination = Combination::new(self.operation, self.inputs, self.aggregate);
+        let paged = combination.page(&self.page, |work| match work {
+            Work::Combined(members) => call.afford(members, cost::COMBINE),
+            Work::LookedUp(members) => call.afford(members, cost::PICK),
+        })?;
+        call.afford(paged.count(), cost::READ).map(|()| paged)
     }
 
     pub fn reply_count(self, call: &mut Call<'_>) -> Outcome {

@@ -43,6 +43,12 @@ impl<'a> Filter<'a> {
                 b"novalues" if args.at(0).eq_ignore_ascii_case(b"hscan") => {
                     filter.with_values = false
                 }
+                b"noscores" if args.at(0).eq_ignore_ascii_case(b"zscan") => {
+                    filter.with_values = false
+                }
+                b"noscores" => {
+                    return Err(Error::Invalid("NOSCORES option can only be used in ZSCAN"));
+                }
                 b"novalues" => {
                     return Err(Error::Invalid("NOVALUES option can only be used in HSCAN"));
                 }

@@ -8,7 +8,7 @@ use crate::command::budget::cost;
 use crate::command::parse::int;
 use crate::command::{Budget, Call, Error, Options, Outcome, Spec};
 use crate::keyspace::{Name, Reader, Value, View, WrongType};
-use crate::resp::{Args, parse_float};
+use crate::resp::{Args, parse_float, until_nul};
 
 /// For an element's place in the order, and for each key that it names.
 const ELEMENT_COST: usize = 8;
@@ -187,7 +187,7 @@ impl<'a> Sort<'a> {
 }
 
 fn weight(text: Option<&[u8]>) -> Result<f64, Error> {
-    match text {
+    match text.map(until_nul) {
         None | Some([]) => Ok(0.0),
         Some(text) => parse_float(text.trim_ascii_start()).ok_or(Error::Invalid(
             "One or more scores can't be converted into double",

@@ -42,7 +42,7 @@ pub fn sstore(view: &mut View<'_>, call: &mut Call<'_>, operation: Operation) ->
     store(view, call, Value::Set(result))
 }
 
-pub fn sintercard(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+pub fn scount(reader: Reader<'_>, call: &mut Call<'_>, operation: Operation) -> Outcome {
     let keys = parse_numkeys(
         call.args,
         1,
@@ -50,10 +50,14 @@ pub fn sintercard(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     )?;
     let mut limit = 0;
     let mut options = call.options(keys.end);
-    while options.take("limit") {
-        limit = parse_limit(options.value()?)?;
+    while let Some(word) = options.word() {
+        match word.get() {
+            b"limit" => limit = parse_limit(options.value()?)?,
+            // An exact count is as quick.
+            b"approx" if operation == Operation::Union => {}
+            _ => return Err(Error::Syntax),
+        }
     }
-    options.finish()?;
-    let request = parse(reader, call.args.slice(keys), Operation::Intersection)?;
+    let request = parse(reader, call.args.slice(keys), operation)?;
     Request { limit, ..request }.reply_count(call)
 }

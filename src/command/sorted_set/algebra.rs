@@ -1,10 +1,12 @@
 //! Unions, intersections and differences with scores.
 
-use crate::collections::algebra::{Aggregate, Operation, Source};
+use super::range::{or_all, parse_score_bound};
+use crate::collections::Direction;
+use crate::collections::algebra::{Aggregate, Operation, Paged, Source};
 use crate::command::common::algebra::{Request, parse_limit};
-use crate::command::common::members::{reply_members, store};
+use crate::command::common::members::{MemberList, store};
 use crate::command::parse::int;
-use crate::command::{Call, Error, Outcome};
+use crate::command::{Call, Error, Outcome, cost};
 use crate::keyspace::{Reader, Value, View};
 use crate::resp::parse_float;
 
@@ -56,6 +58,18 @@ fn parse<'a>(
             }
             b"withscores" if purpose == Use::Reply => request.with_scores = true,
             b"limit" if purpose == Use::Count => request.limit = parse_limit(options.value()?)?,
+            b"rev" if purpose != Use::Count => request.page.direction = Direction::Falling,
+            b"byscore" if purpose != Use::Count => {
+                let (min, max) = (options.value()?, options.value()?);
+                request
+                    .page
+                    .set_scores(parse_score_bound(min)?, parse_score_bound(max)?);
+            }
+            b"limit" => {
+                let (offset, count) = (options.value()?, options.value()?);
+                (request.page.offset, request.page.count) =
+                    (or_all(int(offset)?), or_all(int(count)?));
+            }
             _ => return Err(Error::Syntax),
         }
     }
@@ -64,20 +78,26 @@ fn parse<'a>(
 
 pub fn zcombine(reader: Reader<'_>, call: &mut Call<'_>, operation: Operation) -> Outcome {
     let request = parse(reader, call, operation, Use::Reply)?;
-    let with_scores = request.with_scores;
-    let ranking = request.afford(call)?.to_ranking();
-    reply_members(
-        call.reply,
-        ranking.iter().len(),
-        with_scores,
-        ranking.iter(),
-    );
+    let (with_scores, direction) = (request.with_scores, request.page.direction);
+    let page = match request.page.is_everything() {
+        true => Paged::Listed(request.afford(call)?.to_ranking()),
+        false => request.page(call)?,
+    };
+    let mut list = MemberList::start(call.reply, page.count(), with_scores);
+    page.visit(direction, |member, score| list.push(member, score));
     Ok(())
 }
 
 pub fn zstore(view: &mut View<'_>, call: &mut Call<'_>, operation: Operation) -> Outcome {
     let request = parse(view.reader(), call, operation, Use::Store)?;
-    let result = request.afford(call)?.to_sorted_set();
+    let result = match request.page.is_everything() {
+        true => request.afford(call)?.to_sorted_set(),
+        false => {
+            let page = request.page(call)?;
+            call.afford(page.count(), cost::COMBINE)?;
+            page.into_sorted_set()
+        }
+    };
     store(view, call, Value::SortedSet(result))
 }
 

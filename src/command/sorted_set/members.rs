@@ -107,7 +107,7 @@ impl AddOptions {
             Some(old) => {
                 if self.increments {
                     let sum = Score::new(old.get() + score.get());
-                    score = sum.ok_or(Error::Invalid("resulting score is not a number (NaN)"))?;
+                    score = sum.ok_or(Error::NotANumber)?;
                 }
                 if (self.only_greater && score <= old) || (self.only_less && score >= old) {
                     return Ok(Added::Skipped);

@@ -6,11 +6,11 @@ use super::range::{Bounds, By, End, remove_ranks};
 use crate::collections::{Member, Score};
 use crate::command::budget::cost;
 use crate::command::common::popping::{Popping, parse_count, parse_multi_pop, parse_pop_count};
-use crate::command::parse::{Word, at_least, parse_numkeys};
+use crate::command::parse::{at_least, parse_numkeys};
 use crate::command::wait::{Readiness, WaitKind, Want};
 use crate::command::{Budget, Call, Error, Outcome};
-use crate::keyspace::{Value, View};
-use crate::resp::Reply;
+use crate::keyspace::{Kind, Name, UnixMs, Value, View, now_ms};
+use crate::resp::{Reply, parse_float};
 
 /// A pop that names its key in the reply. A blocked client leaves one behind to be run for it.
 #[derive(Clone, Copy)]
@@ -19,6 +19,8 @@ struct Pop {
     from: End,
     /// `None` pops one member, and replies as BZPOPMIN does.
     count: Option<usize>,
+    /// With this, the members stay, and come due again after so many milliseconds.
+    lease_ms: Option<UnixMs>,
 }
 
 impl Want for Pop {
@@ -68,23 +70,32 @@ impl Popping for Pop {
             End::Min => set.range(ranks.clone()).for_each(write),
             End::Max => set.range(ranks.clone()).rev().for_each(write),
         }
-        let len = set.len();
-        remove_ranks(view, key, ranks, len).map(|()| true)
+        let Some(lease_ms) = self.lease_ms else {
+            let len = set.len();
+            return remove_ranks(view, key, ranks, len).map(|()| true);
+        };
+        // The job's own time is that at which it was queued, and would make the lease short.
+        let end = self
+            .readiness
+            .highest_score(view.now.max(now_ms()) + lease_ms);
+        let members = Vec::from_iter(set.range(ranks).map(|(member, _)| Name::from(&*member)));
+        view.edit(Kind::SortedSet, key, |editor| {
+            for member in members {
+                editor.put(&member, editor.sorted_set()?.locate(&member), end);
+            }
+            Ok(true)
+        })
     }
 }
 
 fn parse_zmpop(call: &Call<'_>, numkeys_at: usize) -> Result<(Pop, Range<usize>), Error> {
-    let (keys, from, count) =
-        parse_multi_pop(call, numkeys_at, |arg| match Word::new(arg).get() {
-            b"min" => Ok(End::Min),
-            b"max" => Ok(End::Max),
-            _ => Err(Error::Syntax),
-        })?;
+    let (keys, from, count) = parse_multi_pop(call, numkeys_at, End::parse)?;
     Ok((
         Pop {
             readiness: Readiness::Any,
             from,
             count: Some(count),
+            lease_ms: None,
         },
         keys,
     ))
@@ -106,17 +117,28 @@ pub fn bzpop(view: &mut View<'_>, call: &mut Call<'_>, from: End) -> Outcome {
         readiness: Readiness::Any,
         from,
         count: None,
+        lease_ms: None,
     }
     .take_or_block(view, call, 1..last, last)
 }
 
+fn parse_lease(seconds: &[u8]) -> Result<UnixMs, Error> {
+    /// With the time now, a score still holds it exactly.
+    const MAX_MS: f64 = (1u64 << 48) as f64;
+    match parse_float(seconds).map(|seconds| (seconds * 1000.0).ceil()) {
+        Some(ms @ 1.0..=MAX_MS) => Ok(ms as UnixMs),
+        _ => Err(Error::Invalid("LEASE must be a positive number of seconds")),
+    }
+}
+
 pub fn bzpopdue(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     let keys = parse_numkeys(call.args, 2, Error::Syntax)?;
-    let (mut readiness, mut count) = (Readiness::DueInSeconds, None);
+    let (mut readiness, mut count, mut lease_ms) = (Readiness::DueInSeconds, None, None);
     let mut options = call.options(keys.end);
     while let Some(word) = options.word() {
         match word.get() {
             b"count" if count.is_none() => count = Some(parse_count(&mut options)?),
+            b"lease" if lease_ms.is_none() => lease_ms = Some(parse_lease(options.value()?)?),
             b"ms" => readiness = Readiness::DueInMilliseconds,
             _ => return Err(Error::Syntax),
         }
@@ -125,6 +147,7 @@ pub fn bzpopdue(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         readiness,
         from: End::Min,
         count: count.or(Some(1)),
+        lease_ms,
     }
     .take_or_block(view, call, keys, 1)
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::collections::{Direction, Score, SortedSet};
 use crate::command::budget::cost;
 use crate::command::common::members::{MemberList, store};
-use crate::command::parse::int;
+use crate::command::parse::{Word, int};
 use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Kind, Reader, Value, View};
 use crate::resp::{Reply, parse_float_loosely};
@@ -19,6 +19,14 @@ pub enum End {
 }
 
 impl End {
+    pub fn parse(arg: &[u8]) -> Result<Self, Error> {
+        match Word::new(arg).get() {
+            b"min" => Ok(Self::Min),
+            b"max" => Ok(Self::Max),
+            _ => Err(Error::Syntax),
+        }
+    }
+
     pub fn opposite(self) -> Self {
         if self == Self::Min {
             Self::Max
@@ -89,6 +97,22 @@ pub enum Edge {
     After,
 }
 
+/// The score, and whether it is itself within the range.
+#[inline]
+pub(super) fn parse_score_bound(arg: &[u8]) -> Result<(Score, bool), Error> {
+    let excluded = arg.strip_prefix(b"(");
+    match parse_float_loosely(excluded.unwrap_or(arg)).and_then(Score::new) {
+        Some(score) => Ok((score, excluded.is_none())),
+        None => Err(Error::Invalid("min or max is not a float")),
+    }
+}
+
+/// In LIMIT, a negative offset skips everything, and a negative count takes everything.
+#[inline]
+pub(super) fn or_all(count: i64) -> usize {
+    usize::try_from(count).unwrap_or(usize::MAX)
+}
+
 impl<'a> Bound<'a> {
     /// `inclusive` is the edge that takes the value in: `Before` for a minimum.
     #[inline]
@@ -98,18 +122,15 @@ impl<'a> Bound<'a> {
         } else {
             Edge::Before
         };
-        let score = |text, edge| match parse_float_loosely(text).and_then(Score::new) {
-            Some(score) => Ok(Self::Score(score, edge)),
-            None => Err(Error::Invalid("min or max is not a float")),
-        };
         match (by, arg) {
             (By::Member, b"-") => Ok(Self::Lowest),
             (By::Member, b"+") => Ok(Self::Highest),
             (By::Member, [b'[', member @ ..]) => Ok(Self::Member(member, inclusive)),
             (By::Member, [b'(', member @ ..]) => Ok(Self::Member(member, exclusive)),
             (By::Member, _) => Err(Error::Invalid("min or max not valid string range item")),
-            (_, [b'(', text @ ..]) => score(text, exclusive),
-            (_, text) => score(text, inclusive),
+            _ => parse_score_bound(arg).map(|(score, is_in)| {
+                Self::Score(score, if is_in { inclusive } else { exclusive })
+            }),
         }
     }
 
@@ -245,8 +266,6 @@ impl<'a> Query<'a> {
 
     #[inline]
     fn ranks(&self, set: &SortedSet) -> Range<usize> {
-        // A negative offset skips everything, and a negative limit takes everything.
-        let or_all = |count: i64| usize::try_from(count).unwrap_or(usize::MAX);
         let ranks = self.bounds.ranks(set, self.from);
         self.from.take(
             self.from.skip(ranks, or_all(self.offset)),
@@ -287,6 +306,29 @@ pub fn count(reader: Reader<'_>, call: &mut Call<'_>, by: By) -> Outcome {
     let set = reader.sorted_set(call.key())?;
     call.reply
         .count(set.map_or(0, |set| bounds.ranks(set, End::Min).len()));
+    Ok(())
+}
+
+pub fn zsum(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
+    const SCORES_PER_UNIT: usize = 16;
+    let (mut bounds, mut options) = (Bounds::Indexes(0, -1), call.options(2));
+    if let Ok(start) = options.value() {
+        let stop = options.value()?;
+        let by = if options.take("byscore") {
+            By::Score
+        } else {
+            By::Rank
+        };
+        options.finish()?;
+        bounds = Bounds::parse(by, start, stop)?;
+    }
+    let mut sum = Score::default();
+    if let Some(set) = reader.sorted_set(call.key())? {
+        let ranks = bounds.ranks(set, End::Min);
+        call.afford(ranks.len() / SCORES_PER_UNIT, cost::READ)?;
+        sum = set.sum(ranks).ok_or(Error::NotANumber)?;
+    }
+    call.reply.double(sum.get());
     Ok(())
 }
 

@@ -21,19 +21,23 @@ pub fn zrandmember(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
 
 pub fn zscan(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     let (mut cursor, mut found) = (parse_cursor(call.args.at(2))?, Vec::new());
+    let mut with_scores = true;
     if let Some(set) = reader.sorted_set(call.key())? {
         let filter = Filter::parse(call.args, 3)?;
         let members;
         (members, cursor) = set.scan(cursor, filter.count);
         filter.select(call, members, &mut found)?;
+        with_scores = filter.with_values;
     } else {
         cursor = 0;
     }
     reply_cursor(call, cursor);
-    call.reply.array(found.len() * 2);
+    call.reply.array(found.len() << usize::from(with_scores));
     for (member, score) in found {
         call.reply.bulk(member);
-        call.reply.double_as_bulk(score.get());
+        if with_scores {
+            call.reply.double_as_bulk(score.get());
+        }
     }
     Ok(())
 }

@@ -1,8 +1,8 @@
 //! COMMAND and the HELP subcommands: the command table, as clients read it.
 
-use super::arguments;
 use crate::command::{
-    self, Access, COMMANDS, Error, Find, Flags, Glob, Handler, KeySpec, Options, Outcome, Spec,
+    self, Access, COMMANDS, Error, Find, Flags, Glob, Handler, Hints, KeySpec, Options, Outcome,
+    Spec,
 };
 use crate::resp::{Args, Reply};
 
@@ -201,19 +201,52 @@ pub fn info(names: Args<'_>, reply: &mut Reply) {
     }
 }
 
+fn reply_arguments(reply: &mut Reply, arguments: Hints) {
+    reply.array(arguments.len());
+    for argument in arguments {
+        let extras = [
+            argument.kind == "key",
+            argument.token.is_some(),
+            argument.flag.is_some(),
+            !argument.parts.is_empty(),
+        ];
+        reply.map(2 + extras.into_iter().filter(|&has| has).count());
+        for text in ["name", argument.name, "type", argument.kind] {
+            reply.bulk(text);
+        }
+        if argument.kind == "key" {
+            reply.bulk("key_spec_index");
+            reply.count(argument.key_spec);
+        }
+        if let Some(token) = argument.token {
+            reply.bulk("token");
+            reply.bulk(token);
+        }
+        if let Some(flag) = argument.flag {
+            reply.bulk("flags");
+            reply.set(1);
+            reply.simple(flag);
+        }
+        if !argument.parts.is_empty() {
+            reply.bulk("arguments");
+            reply_arguments(reply, argument.parts);
+        }
+    }
+}
+
 fn reply_docs(reply: &mut Reply, specs: &[&'static Spec]) {
     reply.map(specs.len());
     for spec in specs {
         let subcommands: Vec<_> = spec.subcommands().collect();
         reply.bulk(spec.name);
-        let arguments = arguments::of(spec);
+        let arguments = spec.hints;
         reply.map(2 + usize::from(!arguments.is_empty()) + usize::from(!subcommands.is_empty()));
         ["summary", spec.summary, "group", spec.group]
             .iter()
             .for_each(|text| reply.bulk(text));
         if !arguments.is_empty() {
             reply.bulk("arguments");
-            arguments::reply(reply, &arguments);
+            reply_arguments(reply, arguments);
         }
         if !subcommands.is_empty() {
             reply.bulk("subcommands");

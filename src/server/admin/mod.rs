@@ -1,7 +1,6 @@
 //! Commands about the connection and the server. They run on the connection's own thread, after
 //! all that came before them in its pipeline.
 
-mod arguments;
 mod client;
 mod command;
 mod info;
