@@ -140,7 +140,7 @@ fn pipeline_of_short_requests_that_add_much_stops_at_the_limit() {
             (0..40).map(|n| command.replace('#', &n.to_string())),
         ));
         assert!(
-            !replies[0].is_error() && replies[39].text().contains("OOM "),
+            !replies[0].is_error() && replies[39].to_string().contains("OOM "),
             "{}",
             replies[39]
         );

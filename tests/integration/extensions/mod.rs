@@ -1,8 +1,10 @@
 //! The commands and options that Redis lacks.
 
+mod combinations;
 mod delay_queues;
 mod leaderboards;
 mod member_expiry;
+mod reliable_queues;
 mod transcripts;
 
 use crate::support::Setup;
