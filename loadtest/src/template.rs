@@ -17,6 +17,7 @@
 //! | `{hot}` | the `{player}` of one number for a whole script: the first thousandth of the range gets a tenth of them |
 //! | `{among400}` | the `{player}` of a new random number below 400 |
 //! | `{score}`, `{points}` | a whole argument: a random number with two decimals, below 100,000 and below 100 |
+//! | `{skewed}` | a whole argument: a number from 10 on, with two decimals, of which a tenth are above 100, a hundredth above 1,000, and so on |
 //! | `{whole}` | a whole argument: a random integer below 10 million, whatever the range |
 //! | `{degrees}` | a whole argument: a random number below 0.5, with six decimals |
 //! | `{id}`, `{sparse}` | a whole argument: the subject as a plain integer from 1, and one about 16 times that |
@@ -108,6 +109,7 @@ impl Piece {
             "event" => Self::Hex(|values| values.sequence),
             "hot" => Self::Hex(Values::hot),
             "among400" => Self::Hex(|values| values.below(400)),
+            "skewed" => decimal(2, |values| 10_000_000_000 / (1 + values.below(10_000_000))),
             "score" => decimal(2, |values| values.below(10_000_000)),
             "whole" => decimal(0, |values| values.below(10_000_000)),
             "points" => decimal(2, |values| values.below(10_000)),

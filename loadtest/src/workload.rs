@@ -260,6 +260,8 @@ pub enum Probe {
     Benchmark(Traffic),
     /// Traffic that redis-benchmark cannot express, from the built-in client.
     Client(Traffic),
+    /// The same, where servers that lack a command get these scripts in its place.
+    Instead(Traffic, &'static [&'static str]),
     /// The same, once this Lua script is loaded.
     Scripted(&'static str, Traffic),
     /// BullMQ adds and completes jobs on four queues, whose names have a number in place of `#`.
@@ -331,6 +333,7 @@ impl Probe {
             self,
             Self::Benchmark(_)
                 | Self::Client(_)
+                | Self::Instead(..)
                 | Self::Scripted(..)
                 | Self::Jobs { .. }
                 | Self::Paced(..)
@@ -353,6 +356,11 @@ impl Probe {
     pub fn describe(self) -> String {
         match self {
             Self::Benchmark(traffic) | Self::Client(traffic) => traffic.describe(),
+            Self::Instead(traffic, scripts) => format!(
+                "{}; the peers get `{}`",
+                traffic.describe(),
+                scripts.join("; ")
+            ),
             Self::Scripted(source, traffic) => format!("{}, of `{source}`", traffic.describe()),
             Self::Jobs { queue, count } => format!(
                 "{count} jobs added and completed on four queues `{queue}`, each with two workers; a request is one job"

@@ -47,6 +47,14 @@ pub fn measure(
         Probe::Client(load) => speed::throughput(server, load, || {
             traffic::drive(address, load.scaled(scale), round)
         })?,
+        Probe::Instead(mut load, scripts) => {
+            if server.call("ZSUM none").is_err() {
+                load.scripts = scripts;
+            }
+            speed::throughput(server, load, || {
+                traffic::drive(address, load.scaled(scale), round)
+            })?
+        }
         Probe::Scripted(source, load) => {
             scripts::load(address, source)?;
             speed::throughput(server, load, || {

@@ -29,6 +29,10 @@ pub static ROWS: &[Row] = &[
     row("algebra", "zinter-10k-1m", MIXED, looped(&["ZINTER 2 z:1m s:10k WITHSCORES"]), NOT_BEHIND),
     row("algebra", "sunionstore-1m-10", MIXED, looped(&["SUNIONSTORE out s:1m s:10"]), FAR_AHEAD),
     row("algebra", "sdiffstore-1m-10", MIXED, looped(&["SDIFFSTORE out s:1m s:10"]), FAR_AHEAD),
+
+    row("pages", "country-top-10", COUNTRY, Instead(alone(&["ZINTER 2 board country WEIGHTS 1 0 REV LIMIT 0 10 WITHSCORES"]), &["ZINTERSTORE out 2 board country WEIGHTS 1 0; ZRANGE out 0 9 REV WITHSCORES; DEL out"]), &[Times(Cpu, 1000.0), Show(Rate)]),
+    row("pages", "zsum", COUNTRY, Instead(alone(&["ZSUM board"]), &["ZRANGE board 0 -1 WITHSCORES"]), &[AtLeast(Rate, 200.0), Show(Cpu)]),
+    row("pages", "week-top-100", WEEK, Instead(alone(&["ZUNION 7 day:{..7} REV LIMIT 0 100 WITHSCORES"]), &["ZUNIONSTORE out 7 day:{..7}; ZRANGE out 0 99 REV WITHSCORES; DEL out"]), &[Times(Cpu, 30.0), Show(Rate)]),
 ];
 
 const FAR_AHEAD: &[Goal] = &[Times(Cpu, 3.0)];
@@ -54,4 +58,16 @@ const MIXED: Setup = data(
         Fill::one("SADD s:10", "{player}", 10).among(2 * M),
         Fill::one("SADD s:10k", "{player}", 10 * K).among(2 * M),
     ],
+);
+
+const COUNTRY: Setup = data(
+    "a board of 1M players, and a set of 100,000 of them",
+    &[
+        Fill::one("ZADD board", "{score} {player}", M),
+        Fill::one("SADD country", "{player}", 100 * K).among(M),
+    ],
+);
+const WEEK: Setup = data(
+    "7 boards of 200,000 among 400,000 players, with scores by a power law",
+    &[Fill::many("ZADD day:{k}", "{skewed} {player}", 7, 200 * K).among(400 * K)],
 );

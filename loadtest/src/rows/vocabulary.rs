@@ -107,8 +107,12 @@ pub const fn timed(scripts: &'static [&'static str], pipeline: usize, range: u64
 
 /// One client that sends one command after another for a fixed time.
 pub const fn looped(scripts: &'static [&'static str]) -> Probe {
-    Client(Traffic {
+    Client(alone(scripts))
+}
+
+pub const fn alone(scripts: &'static [&'static str]) -> Traffic {
+    Traffic {
         connections: 1,
         ..timed(scripts, 1, 1)
-    })
+    }
 }
