@@ -181,10 +181,10 @@ impl Hash {
         self.put(self.locate(field).0, field, value);
     }
 
-    /// Removes a field that has just been located, if it was found.
-    pub fn remove(&mut self, slot: Slot) {
+    /// Removes a field that has just been located, and returns whether it was found.
+    pub fn remove(&mut self, slot: Slot) -> bool {
         let Some(index) = slot.index else {
-            return;
+            return false;
         };
         match &mut self.0 {
             Form::Ordered(fields) => fields.remove(index..index + 1),
@@ -194,13 +194,14 @@ impl Hash {
                 tree.tidy_pairs();
             }
         }
+        true
     }
 
     /// Takes back the latest change, to a field that had this value and position.
     pub fn restore(&mut self, field: &[u8], value: Option<&[u8]>, position: usize) {
         let slot = self.locate(field).0;
         match (value, &mut self.0) {
-            (None, _) => self.remove(slot),
+            (None, _) => _ = self.remove(slot),
             (Some(value), Form::Ordered(fields)) if slot.index.is_none() => {
                 fields.insert(position, field, value);
             }

@@ -14,10 +14,12 @@ mod cores;
 mod evacuation;
 mod field_map;
 mod hash;
+pub mod hyperloglog;
 mod integers;
 mod list;
 mod lookahead;
 mod member;
+mod name_map;
 mod pack;
 mod pairs;
 mod prefetch;
@@ -47,7 +49,9 @@ pub use prefetch::{Loads, prefetch};
 pub use score::Score;
 pub use set::Set;
 pub use sorted_set::{Place, Scores, SortedSet};
-pub use stream::{Body, History, Stream, StreamId};
+pub use stream::{
+    Activity, Body, Delivery, Group, GroupChange, History, Pending, Progress, Stream, StreamId,
+};
 pub use string::ByteString;
 
 /// A collection that has never had more members than this is one leaf.

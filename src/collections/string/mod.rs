@@ -1,5 +1,6 @@
 //! A string: one allocation while it is short, and then pages that its versions share.
 
+mod bits;
 mod pages;
 
 use std::borrow::Cow;

@@ -1,5 +1,12 @@
 //! A stream: a counted tree of entries by id, and what it remembers of those that have gone.
 
+mod group;
+mod id;
+
+pub use group::{Activity, Delivery, Group, GroupChange, Pending, Progress};
+pub use id::StreamId;
+use id::id_of;
+
 use std::ops::Range;
 
 use triomphe::Arc;
@@ -7,52 +14,6 @@ use triomphe::Arc;
 use super::pairs::{Ordering, Pairs};
 use super::tree::{Leaf, Tree};
 use super::{Evacuation, Member};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct StreamId {
-    pub ms: u64,
-    pub sequence: u64,
-}
-
-impl From<u128> for StreamId {
-    fn from(number: u128) -> Self {
-        Self {
-            ms: (number >> 64) as u64,
-            sequence: number as u64,
-        }
-    }
-}
-
-impl From<StreamId> for u128 {
-    fn from(id: StreamId) -> Self {
-        Self::from(id.ms) << 64 | Self::from(id.sequence)
-    }
-}
-
-impl StreamId {
-    pub const MIN: Self = Self { ms: 0, sequence: 0 };
-    pub const MAX: Self = Self {
-        ms: u64::MAX,
-        sequence: u64::MAX,
-    };
-
-    pub fn next(self) -> Option<Self> {
-        u128::from(self).checked_add(1).map(Self::from)
-    }
-
-    pub fn previous(self) -> Option<Self> {
-        u128::from(self).checked_sub(1).map(Self::from)
-    }
-
-    /// Bytes that sort as the ids do.
-    pub fn to_bytes(self) -> [u8; 16] {
-        u128::from(self).to_be_bytes()
-    }
-
-    pub fn from_bytes(bytes: [u8; 16]) -> Self {
-        u128::from_be_bytes(bytes).into()
-    }
-}
 
 /// An entry's fields and values in turn, each after its length in groups of seven bits.
 #[derive(Clone, Copy)]
@@ -107,10 +68,6 @@ pub struct History {
 #[derive(Clone, Default)]
 struct ById;
 
-fn id_of(name: &[u8]) -> StreamId {
-    StreamId::from_bytes(name.try_into().unwrap_or_default())
-}
-
 impl Ordering for ById {
     #[inline]
     fn order(name: &[u8]) -> u64 {
@@ -125,6 +82,8 @@ pub struct Stream(Arc<Contents>);
 struct Contents {
     entries: Tree<Pairs<ById>>,
     history: History,
+    /// In the order of their names.
+    groups: Option<Arc<Vec<Arc<Group>>>>,
 }
 
 impl Stream {
@@ -139,7 +98,11 @@ impl Stream {
             let ids: Vec<_> = entries.iter().map(|(id, _)| id.to_bytes()).collect();
             let pairs = ids.iter().zip(entries);
             let entries = Tree::from_sorted(pairs.map(|(id, &(_, body))| [id, body]));
-            Self(Arc::new(Contents { entries, history }))
+            Self(Arc::new(Contents {
+                entries,
+                history,
+                groups: None,
+            }))
         })
     }
 
@@ -205,7 +168,9 @@ impl Stream {
 
     /// Adds an entry whose id is above the last id.
     pub fn append(&mut self, id: StreamId, body: &[u8]) {
-        let Contents { entries, history } = Arc::make_mut(&mut self.0);
+        let Contents {
+            entries, history, ..
+        } = Arc::make_mut(&mut self.0);
         let name = id.to_bytes();
         // After XSETID the id may lie below the bound of the last leaf, so it goes by its key.
         entries.edit((id.ms, &name), 1, |leaf| {
@@ -213,6 +178,11 @@ impl Stream {
         });
         history.last_id = id;
         history.entries_added = history.entries_added.saturating_add(1);
+    }
+
+    pub fn get(&self, id: StreamId) -> Option<Member<'_>> {
+        let (leaf, index) = self.0.entries.find((id.ms, &id.to_bytes()))?;
+        Some(leaf.value(index))
     }
 
     /// Puts back an entry that has been removed.
@@ -240,10 +210,132 @@ impl Stream {
     pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
         if let Some(contents) = Evacuation::enter(&mut self.0) {
             contents.entries.evacuate(evacuation);
+            let groups = contents.groups.as_mut().and_then(Evacuation::enter);
+            for group in groups.into_iter().flatten().filter_map(Evacuation::enter) {
+                group.evacuate(evacuation);
+            }
         }
     }
 
     pub fn estimate_heap_bytes(&self) -> usize {
-        size_of::<Contents>() + self.0.entries.estimate_heap_bytes()
+        let groups = self
+            .groups()
+            .iter()
+            .map(|group| group.estimate_heap_bytes());
+        size_of::<Contents>() + self.0.entries.estimate_heap_bytes() + groups.sum::<usize>()
+    }
+}
+
+impl Stream {
+    pub fn groups(&self) -> &[Arc<Group>] {
+        self.0.groups.as_ref().map_or(&[], |groups| groups)
+    }
+
+    fn place_of(&self, group: &[u8]) -> Result<usize, usize> {
+        self.groups()
+            .binary_search_by(|other| other.name().cmp(group))
+    }
+
+    pub fn group(&self, name: &[u8]) -> Option<&Group> {
+        Some(&self.groups()[self.place_of(name).ok()?])
+    }
+
+    /// Returns `None`, and changes nothing, unless the group is there or else is being created.
+    pub fn change_group(&mut self, name: &[u8], change: GroupChange<'_>) -> Option<()> {
+        let place = self.place_of(name);
+        (place.is_err() == matches!(change, GroupChange::Create(_))).then_some(())?;
+        let groups = Arc::make_mut(Arc::make_mut(&mut self.0).groups.get_or_insert_default());
+        let at = place.unwrap_or_else(|at| {
+            groups.insert(at, Arc::new(Group::named(name)));
+            at
+        });
+        match change {
+            GroupChange::Destroy => _ = groups.remove(at),
+            change => Arc::make_mut(&mut groups[at]).apply(change),
+        }
+        Some(())
+    }
+
+    /// Whether some group has yet to read this id, or to acknowledge it.
+    pub fn is_referenced(&self, id: StreamId) -> bool {
+        (self.groups().iter())
+            .any(|group| group.progress.last_id < id || group.pending(id).is_some())
+    }
+
+    fn has_gaps_from(&self, id: StreamId) -> bool {
+        let deleted = self.history().max_deleted_id;
+        !self.is_empty() && deleted != StreamId::MIN && deleted >= id
+    }
+
+    /// How many entries had been added once `id` was, where that can still be told.
+    pub fn added_up_to(&self, id: StreamId) -> Option<u64> {
+        let History {
+            last_id,
+            max_deleted_id,
+            entries_added,
+        } = self.history();
+        if entries_added == 0 || id == last_id || (self.is_empty() && id < last_id) {
+            return Some(entries_added);
+        }
+        let first = self.first_id();
+        let is_gapless = max_deleted_id < first && (id == StreamId::MIN || id >= max_deleted_id);
+        (is_gapless && id <= first && id < last_id)
+            .then(|| entries_added.saturating_sub(self.len() as u64) + u64::from(id == first))
+    }
+
+    /// Where a group stands once it has read these entries too.
+    pub fn advance(&self, mut progress: Progress, ids: impl Iterator<Item = StreamId>) -> Progress {
+        let first = self.first_id();
+        for id in ids {
+            let counts_on = progress.last_id >= first && !self.has_gaps_from(progress.last_id);
+            let counted = progress
+                .entries_read
+                .filter(|_| counts_on)
+                .map(|read| read.saturating_add(1));
+            progress = Progress {
+                last_id: id,
+                entries_read: counted.or_else(|| self.added_up_to(id)),
+            };
+        }
+        progress
+    }
+
+    /// How many entries a group has yet to read, where that can be told.
+    pub fn lag(
+        &self,
+        Progress {
+            last_id,
+            entries_read,
+        }: Progress,
+    ) -> Option<i64> {
+        let History {
+            max_deleted_id,
+            entries_added,
+            ..
+        } = self.history();
+        if self.is_empty() || last_id.max(max_deleted_id) < self.first_id() {
+            return Some(self.len() as i64);
+        }
+        let read = entries_read.filter(|_| !self.has_gaps_from(last_id));
+        Some(
+            entries_added
+                .wrapping_sub(read.or_else(|| self.added_up_to(last_id))?)
+                .cast_signed(),
+        )
+    }
+}
+
+impl std::fmt::Debug for Stream {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{} entries, {:?}", self.len(), self.history())
+    }
+}
+
+/// By its entries and history.
+impl PartialEq for Stream {
+    fn eq(&self, other: &Self) -> bool {
+        let mut pairs = self.iter().zip(other.iter());
+        (self.len(), self.history()) == (other.len(), other.history())
+            && pairs.all(|(own, other)| own.0 == other.0 && *own.1 == *other.1)
     }
 }
