@@ -68,7 +68,7 @@ impl<'a> Editor<'a> {
     /// Notes a change to a member whose score was `old`, before its deadline changes. `added` is
     /// 1 if the member is new, and -1 if it goes.
     #[inline]
-    fn note(&mut self, member: &[u8], old: Option<Score>, added: i64) {
+    pub(super) fn note(&mut self, member: &[u8], old: Option<Score>, added: i64) {
         self.journal.changes += 1;
         if self.is_new_key {
             return;
@@ -121,6 +121,9 @@ impl<'a> Editor<'a> {
 
     /// Returns whether the member was there.
     pub fn remove(&mut self, member: &[u8]) -> bool {
+        if self.value.as_hash().is_ok() {
+            return self.remove_field(member);
+        }
         let old = self.value.remove(member);
         if old.is_some() {
             self.log(Effect::Remove(self.value.kind(), member));

@@ -35,10 +35,11 @@ fn earliest(value: &Value, count: usize) -> Vec<Name> {
 
 fn is_worth_rebuilding(value: &Value, expired: usize) -> bool {
     let later = value.deadlines().map_or(0, SortedSet::len) - expired;
-    expired
-        >= MIN_REBUILT_MEMBERS
-            .max(value.size() / REBUILD_ONE_IN)
-            .max(later)
+    value.as_hash().is_err()
+        && expired
+            >= MIN_REBUILT_MEMBERS
+                .max(value.size() / REBUILD_ONE_IN)
+                .max(later)
 }
 
 /// The members without deadlines, and then those whose deadlines come after the first `expired`.

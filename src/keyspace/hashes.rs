@@ -1,10 +1,11 @@
 //! Changes to a hash: how they are made, logged, replayed and taken back.
 
+use super::code::FIELD_DEADLINE;
 use super::effect::code::{FIELD_REMOVE, FIELD_SET};
-use super::effect::{Decoded, Decoder, Effect};
+use super::effect::{Decoded, Decoder, Effect, MAX_MEMBER_DEADLINE};
 use super::undo::{OldField, Undo};
-use super::{Editor, MalformedEffect, Name, Value, WrongType};
-use crate::collections::{Hash, Slot};
+use super::{Editor, Kind, MalformedEffect, Name, Value, WrongType};
+use crate::collections::{Hash, Score, Slot};
 
 /// What a field and its value take beside their bytes.
 const FIELD_OVERHEAD_BYTES: usize = 4;
@@ -45,12 +46,30 @@ impl Editor<'_> {
         Some((slot, old.is_some()))
     }
 
-    /// Returns whether the field is new.
+    /// Takes a field's deadline away, as the effect that follows implies.
+    #[inline]
+    fn drop_deadline(&mut self, field: &[u8]) {
+        if self.value.deadline(field).is_some() {
+            self.note(field, Some(Score::default()), -1);
+            self.value.set_deadline(field, None);
+        }
+    }
+
+    /// As [`Self::set_field`], but the field keeps its deadline.
+    pub fn update_field(&mut self, field: &[u8], value: &[u8]) {
+        let deadline = self.value.deadline(field);
+        self.set_field(field, value);
+        self.set_deadline(field, deadline);
+    }
+
+    /// Returns whether the field is new. It loses any deadline.
     #[inline]
     pub fn set_field(&mut self, field: &[u8], value: &[u8]) -> bool {
-        let (Some((slot, was_there)), Value::Hash(hash)) =
-            (self.note_field(field, Some(value)), &mut *self.value)
-        else {
+        self.drop_deadline(field);
+        let (Some((slot, was_there)), Value::Hash(hash)) = (
+            self.note_field(field, Some(value)),
+            self.value.parts_mut().0,
+        ) else {
             return false;
         };
         hash.put(slot, field, value);
@@ -60,12 +79,14 @@ impl Editor<'_> {
 
     /// Returns whether the field was there.
     pub fn remove_field(&mut self, field: &[u8]) -> bool {
-        let (Some((slot, _)), Value::Hash(hash)) = (self.note_field(field, None), &mut *self.value)
+        self.drop_deadline(field);
+        let (Some((slot, _)), Value::Hash(hash)) =
+            (self.note_field(field, None), self.value.parts_mut().0)
         else {
             return false;
         };
         hash.remove(slot);
-        self.log(Effect::RemoveField(field));
+        self.log(Effect::Remove(Kind::Hash, field));
         true
     }
 }
@@ -74,6 +95,7 @@ pub(super) fn replay(editor: &mut Editor<'_>, code: u8, input: &mut Decoder<'_>)
     match code {
         FIELD_SET => _ = editor.set_field(input.bytes()?, input.bytes()?),
         FIELD_REMOVE => _ = editor.remove_field(input.bytes()?),
+        FIELD_DEADLINE => editor.set_deadline(input.bytes()?, input.time(MAX_MEMBER_DEADLINE)?),
         _ => return Err(MalformedEffect),
     }
     Ok(())

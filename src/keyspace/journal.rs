@@ -164,6 +164,7 @@ impl Journal {
                 | Undo::Field(_)
                 | Undo::Element(_)
                 | Undo::Stream(_)
+                | Undo::Other(_)
                 | Undo::Edited(_) => {}
             }
         }

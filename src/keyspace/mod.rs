@@ -9,6 +9,7 @@ mod effect;
 mod expiry;
 mod foresight;
 
+mod groups;
 mod hashes;
 mod journal;
 mod key;
@@ -34,8 +35,8 @@ mod view;
 
 pub use editor::Editor;
 pub use effect::{
-    Decoded, Decoder, MalformedEffect, code, decode_deadlines, encode_deadlines, encode_piece,
-    encode_piece_end,
+    Decoded, Decoder, MAX_MEMBER_DEADLINE, MalformedEffect, code, decode_deadlines, decode_groups,
+    encode_consumers, encode_deadlines, encode_piece, encode_piece_end,
 };
 pub use expiry::Reaped;
 

@@ -4,7 +4,7 @@ use super::effect::code::*;
 use super::effect::{Decoded, Decoder, MAX_MEMBER_DEADLINE};
 use super::foresight::foresee;
 use super::rescoring::Rescoring;
-use super::{Db, Editor, Journal, Key, Kind, MalformedEffect, Store, UnixMs, Value, View};
+use super::{Db, Editor, Journal, Key, Kind, MalformedEffect, Store, UnixMs, Value, View, strings};
 use super::{hashes, lists, streams};
 
 /// Follows one log from record to record. The keyspace is whole once this is dropped.
@@ -120,23 +120,18 @@ fn apply_to_key(
         DELETE => _ = view.remove(name),
         COPY => view.copy(Key::new(input.db()?, input.bytes()?), name),
         EXPIRE => view.set_expiry(name, input.time(i64::MAX as UnixMs)?),
-        SET_RANGE => {
-            let (offset, old) = (input.number()?, view.reader().string(name)?);
-            old.filter(|old| offset <= old.len() as u64)
-                .ok_or(MalformedEffect)?;
-            view.set_range(name, offset as usize, input.bytes()?)?;
-        }
+        SET_RANGE | SKETCH_ADD => strings::replay(view, name, code, input)?,
         REAP => {
             view.now = input.time(i64::MAX as UnixMs)?.ok_or(MalformedEffect)?;
             view.reap(name);
         }
-        FIELD_SET | FIELD_REMOVE => view.edit(Kind::Hash, name, |editor| {
+        FIELD_SET | FIELD_REMOVE | FIELD_DEADLINE => view.edit(Kind::Hash, name, |editor| {
             hashes::replay(editor, code, input)
         })?,
         LIST_PUSH..=LIST_REMOVE => view.edit(Kind::List, name, |editor| {
             lists::replay(editor, code, input)
         })?,
-        STREAM_ADD..=STREAM_HISTORY => view.edit(Kind::Stream, name, |editor| {
+        STREAM_ADD..=STREAM_GROUP => view.edit(Kind::Stream, name, |editor| {
             streams::replay(editor, code, input)
         })?,
         _ => {

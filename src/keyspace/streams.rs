@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::code::STREAM_GROUP;
 use super::effect::code::{STREAM_ADD, STREAM_DELETE, STREAM_HISTORY, STREAM_TRIM};
 use super::effect::{Decoded, Decoder, Effect};
 use super::undo::{OldEntry, Undo};
@@ -104,6 +105,10 @@ pub(super) fn replay(editor: &mut Editor<'_>, code: u8, input: &mut Decoder<'_>)
             history if history.last_id >= stream.top_id() => editor.set_history(history),
             _ => return Err(MalformedEffect),
         },
+        STREAM_GROUP => {
+            let (group, change) = input.group_change()?;
+            editor.change_group(group, change).ok_or(MalformedEffect)?;
+        }
         _ => return Err(MalformedEffect),
     }
     Ok(())

@@ -1,6 +1,5 @@
 //! The steps that take a change back, for each type of value.
 
-use super::value::without_members;
 use super::{Db, Entry, Name, OwnedKey, Store, Table, UnixMs, Value};
 use crate::collections::{History, SMALL_LEN, Score, StreamId};
 
@@ -16,6 +15,8 @@ pub(super) enum Undo {
     Field(OldField),
     Element(OldElement),
     Stream(OldEntry),
+    /// Any other change within a value. It costs an allocation, which the steps above spare.
+    Other(Box<dyn FnOnce(&mut Value) + Send + Sync>),
     /// A collection as it was before it lost much.
     Version(Value),
     /// The key of the steps before this one that name none.
@@ -50,6 +51,7 @@ impl Undo {
             Self::Field(old) => restore(store, edited, |value| old.restore(value)),
             Self::Element(old) => restore(store, edited, |value| old.restore(value)),
             Self::Stream(old) => restore(store, edited, |value| old.restore(value)),
+            Self::Other(take_back) => restore(store, edited, take_back),
             Self::Version(old) => restore(store, edited, |value| *value = old),
         }
     }
@@ -74,7 +76,7 @@ fn restore_member(
         (_, None) => _ = value.remove(member),
         (Value::Set(set), Some(_)) => _ = set.insert(member),
         (Value::SortedSet(set), Some(score)) => _ = set.insert(member, score),
-        (without_members!() | Value::Expiring(_), Some(_)) => {}
+        (_, Some(_)) => {}
     }
     value.set_deadline(member, deadline);
 }
@@ -88,7 +90,7 @@ pub(super) struct OldField {
 
 impl OldField {
     fn restore(self, value: &mut Value) {
-        if let Value::Hash(hash) = value {
+        if let Value::Hash(hash) = value.parts_mut().0 {
             hash.restore(&self.field, self.value.as_deref(), self.position as usize);
         }
     }

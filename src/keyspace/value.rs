@@ -66,19 +66,26 @@ pub enum Value {
     Hash(Hash),
     List(List),
     Stream(Stream),
-    /// A set of either kind while some member has a deadline. Other sets pay nothing for this.
+    /// A set, sorted set or hash while some member or field has a deadline. Others pay nothing.
     Expiring(Arc<Expiring>),
 }
 
 const _: () = assert!(size_of::<Value>() == 24, "every row and draft holds one");
 
-/// A pattern for the types that are neither sets nor sorted sets.
-macro_rules! without_members {
-    () => {
-        Value::String(_) | Value::Hash(_) | Value::List(_) | Value::Stream(_)
+/// Calls a method that every type has.
+macro_rules! for_any_type {
+    ($value:expr, $inner:ident => $call:expr, $expiring:ident => $otherwise:expr) => {
+        match $value {
+            Value::String($inner) => $call,
+            Value::Set($inner) => $call,
+            Value::SortedSet($inner) => $call,
+            Value::Hash($inner) => $call,
+            Value::List($inner) => $call,
+            Value::Stream($inner) => $call,
+            Value::Expiring($expiring) => $otherwise,
+        }
     };
 }
-pub(super) use without_members;
 
 #[derive(Clone)]
 pub struct Expiring {
@@ -164,7 +171,7 @@ impl Value {
 
     #[inline]
     pub fn as_hash(&self) -> Result<&Hash, WrongType> {
-        if let Self::Hash(hash) = self {
+        if let Self::Hash(hash) = self.plain() {
             Ok(hash)
         } else {
             Err(WrongType)
@@ -224,7 +231,7 @@ impl Value {
             Self::Set(set) => Some(set.address()),
             Self::SortedSet(set) => Some(set.address()),
             Self::Expiring(expiring) => Some(expiring.heap_ptr().cast()),
-            Self::Hash(_) | Self::List(_) | Self::Stream(_) => None,
+            _ => None,
         }
     }
 
@@ -247,29 +254,28 @@ impl Value {
             Self::String(string) => loads.add(string.address(), string.len().min(STRING_BYTES)),
             Self::Set(set) => set.expect_root(loads),
             Self::SortedSet(set) => set.expect_roots(loads),
-            Self::Hash(_) | Self::List(_) | Self::Stream(_) | Self::Expiring(_) => {}
+            _ => {}
         }
     }
 
     /// Whether freeing it is best left to another thread.
     #[inline]
     pub fn is_bulky(&self) -> bool {
-        let is_long = match self {
-            Self::Set(_) | Self::SortedSet(_) | Self::Expiring(_) => false,
+        let is_long = match self.plain() {
+            Self::Set(_) | Self::SortedSet(_) => false,
             Self::String(bytes) => bytes.len() > BULKY_BYTES,
-            Self::Hash(_) | Self::List(_) | Self::Stream(_) => {
-                self.estimate_heap_bytes() > BULKY_BYTES
-            }
+            _ => self.estimate_heap_bytes() > BULKY_BYTES,
         };
         is_long || self.size() > BULKY_MEMBERS
     }
 
-    /// A member's score, which is zero in a plain set.
+    /// A member's score, which is zero in a plain set and for a field.
     pub fn score(&self, member: &[u8]) -> Option<Score> {
         match self.plain() {
             Self::Set(set) => set.contains(member).then(Score::default),
             Self::SortedSet(set) => set.score(member),
-            without_members!() | Self::Expiring(_) => None,
+            Self::Hash(hash) => hash.get(member).map(|_| Score::default()),
+            _ => None,
         }
     }
 
@@ -314,7 +320,8 @@ impl Value {
         match self.parts_mut().0 {
             Self::Set(set) => set.remove(member).then(Score::default),
             Self::SortedSet(set) => set.remove(member),
-            without_members!() | Self::Expiring(_) => None,
+            Self::Hash(hash) => hash.remove(hash.locate(member).0).then(Score::default),
+            _ => None,
         }
     }
 
@@ -344,35 +351,18 @@ impl Value {
     }
 
     pub fn evacuate(&mut self, evacuation: &mut Evacuation) {
-        match self {
-            Self::String(string) => string.evacuate(evacuation),
-            Self::Set(set) => set.evacuate(evacuation),
-            Self::SortedSet(set) => set.evacuate(evacuation),
-            Self::Hash(hash) => hash.evacuate(evacuation),
-            Self::List(list) => list.evacuate(evacuation),
-            Self::Stream(stream) => stream.evacuate(evacuation),
-            Self::Expiring(expiring) => {
-                let Some(expiring) = Evacuation::enter(expiring) else {
-                    return;
-                };
+        for_any_type!(self, it => it.evacuate(evacuation), expiring => {
+            if let Some(expiring) = Evacuation::enter(expiring) {
                 expiring.members.evacuate(evacuation);
                 expiring.deadlines.evacuate(evacuation);
             }
-        }
+        })
     }
 
     pub fn estimate_heap_bytes(&self) -> usize {
-        match self {
-            Self::String(string) => string.estimate_heap_bytes(),
-            Self::Set(set) => set.estimate_heap_bytes(),
-            Self::SortedSet(set) => set.estimate_heap_bytes(),
-            Self::Hash(hash) => hash.estimate_heap_bytes(),
-            Self::List(list) => list.estimate_heap_bytes(),
-            Self::Stream(stream) => stream.estimate_heap_bytes(),
-            Self::Expiring(expiring) => {
-                expiring.members.estimate_heap_bytes() + expiring.deadlines.estimate_heap_bytes()
-            }
-        }
+        for_any_type!(self, it => it.estimate_heap_bytes(), expiring => {
+            expiring.members.estimate_heap_bytes() + expiring.deadlines.estimate_heap_bytes()
+        })
     }
 }
 

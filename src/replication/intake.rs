@@ -136,6 +136,8 @@ impl Unit {
             }
             // Scripts arrive as what they did, and nobody here has shard channels or functions.
             b"script" | b"spublish" => {}
+            // These change only what zshard does not keep: a stored count, and producers' ids.
+            b"pfcount" | b"pfdebug" | b"xcfgset" | b"xidmprecord" => {}
             b"function" if is(b"flush") => {}
             lower_name => match rewrite(lower_name, args) {
                 Some(rewritten) => self.push(rewritten.args())?,

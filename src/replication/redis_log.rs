@@ -44,6 +44,7 @@ fn run(host: &dyn Host, commands: &Commands, store: &mut Partitions) -> Result<(
             host,
             outbox: &mut Vec::new(),
             is_replayed: true,
+            is_in_script: false,
             wait: None,
         };
         handler(&mut view, &mut call)

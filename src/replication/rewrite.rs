@@ -1,4 +1,4 @@
-//! Commands that some Redis sends in a form that must not, or cannot, be run as it is.
+//! Commands that some Redis sends in a form that must not be run as it is.
 //!
 //! A primary's commands run with no clock, so a time that counts from now is fixed as it arrives.
 
@@ -68,17 +68,6 @@ pub fn rewrite(name: &[u8], args: Args<'_>) -> Option<Rewritten> {
                 .and([&at[..]])
                 .and(after(3))
                 .and([&b"ABSTTL"[..]])
-        }
-        // A trim that has been made exact keeps its LIMIT, which no longer applies.
-        b"xadd" | b"xtrim" => {
-            let at = find(args.slice(0..args.len().min(8)), 2, &[b"limit"])?;
-            let is_exact = args.get(at.checked_sub(2)?)? == b"=";
-            let follows_trim = find(args.slice(0..at), 2, &[b"maxlen", b"minid"])? + 3 == at;
-            (is_exact && follows_trim).then(|| of(before(at)).and(after(at + 2)))?
-        }
-        // Redis 8 sends this for HINCRBYFLOAT. No field here has a deadline to keep.
-        b"hsetex" if find(args, 2, &[b"keepttl"])? == 2 && find(args, 3, &[b"fields"])? == 3 => {
-            of([b"HSET", args.at(1)]).and(after(5))
         }
         _ => return None,
     })

@@ -9,7 +9,7 @@ use super::directory::write_atomically;
 use super::lineage::{Lineage, WRITTEN_BY};
 use super::progress::Progress;
 use super::rdb::{self, Item, RawValue, Reader, Writer};
-use super::value::{MEMBER_DEADLINES, build_value, write_deadlines, write_value};
+use super::value::{build_value, is_extra, version_for, write_extras, write_value};
 use super::{Directory, Error};
 use crate::keyspace::table::MAX_NAME_BYTES;
 use crate::keyspace::{DATABASES, Db, Entry, Key, Partition, Partitions, Store, UnixMs, now_ms};
@@ -43,6 +43,17 @@ pub(super) fn write_dump(
     write_atomically(path, |file| encode_dump(file, partitions, lineage, now)).map(drop)
 }
 
+fn oldest_version(partitions: &[Partition], now: UnixMs) -> u16 {
+    let tables = partitions.iter().flat_map(|partition| partition.0.iter());
+    // Only plain values are packed.
+    let rows = tables
+        .flat_map(|table| table.rows())
+        .filter(|row| !row.is_packed());
+    rows.fold(rdb::version::OLDEST, |version, row| {
+        version.max(version_for(&row.entry(), now))
+    })
+}
+
 /// Leaves out what has expired by `now`. A base gives none, as later records may still revive it.
 pub fn encode_dump(
     out: impl Write,
@@ -50,7 +61,7 @@ pub fn encode_dump(
     mut lineage: Lineage,
     now: Option<UnixMs>,
 ) -> io::Result<()> {
-    let mut writer = Writer::new(out)?;
+    let mut writer = Writer::new(out, oldest_version(partitions, now.unwrap_or(0)))?;
     writer.aux(WRITTEN_BY, env!("CARGO_PKG_VERSION").as_bytes())?;
     writer.aux(b"ctime", (now_ms() / 1000).to_string().as_bytes())?;
     for (name, value) in lineage.fields() {
@@ -81,7 +92,7 @@ fn write_key(
     if entry.is_gone(now) {
         return Ok(());
     }
-    write_deadlines(writer, entry, now)?;
+    write_extras(writer, entry, now)?;
     write_value(writer, name, entry, now)
 }
 
@@ -112,7 +123,7 @@ pub fn read_dump(
         Err(error) => Error::damaged(path, error.offset, error),
     };
     let mut reader = Reader::new(input, len_bytes).map_err(damaged)?;
-    let (mut summary, mut deadlines) = (DumpSummary::default(), Vec::new());
+    let (mut summary, mut extras) = (DumpSummary::default(), Vec::new());
     loop {
         let offset = reader.offset();
         let damaged_key = |reason: &str| Error::damaged(path, offset, reason);
@@ -133,7 +144,7 @@ pub fn read_dump(
                 summary.len_bytes = reader.offset();
                 return Ok(summary);
             }
-            Some(Item::Aux { name, value }) if name == MEMBER_DEADLINES => deadlines.extend(value),
+            Some(Item::Aux { name, value }) if is_extra(&name) => extras.extend(value),
             Some(Item::Aux { name, value }) => summary.lineage.note(&name, &value),
             Some(Item::Function) => skip("function library", "a function library".into())?,
             Some(Item::Key {
@@ -157,9 +168,7 @@ pub fn read_dump(
                         skip(kind, format!("a {kind}, the key {}", key()))?;
                         continue;
                     }
-                    raw => {
-                        build_value(raw, &std::mem::take(&mut deadlines)).map_err(damaged_key)?
-                    }
+                    raw => build_value(raw, &std::mem::take(&mut extras)).map_err(damaged_key)?,
                 };
                 if name.len() > MAX_NAME_BYTES {
                     return Err(damaged_key("a key's name is longer than any request"));

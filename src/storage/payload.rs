@@ -1,24 +1,23 @@
-//! One value, as DUMP gives it and RESTORE takes it. Members' deadlines follow the value, where
-//! Redis does not look.
+//! One value, as DUMP gives it and RESTORE takes it. What Redis has no place for
+//! follows the value, where it does not look.
 
 use std::io;
 
-use super::rdb::{BadPayload, Writer, read_lone_value, verify_lone_value};
-use super::value::{MEMBER_DEADLINES, build_value, write_deadlines, write_value};
+use super::rdb::{BadPayload, Writer, read_lone_value};
+use super::value::{build_value, is_extra, version_for, write_extras, write_value};
 use crate::keyspace::{Entry, UnixMs, Value};
 
 pub fn encode_payload(entry: &Entry, now: UnixMs) -> io::Result<Vec<u8>> {
-    let mut writer = Writer::for_lone_value(Vec::new());
+    let mut writer = Writer::for_lone_value(Vec::new(), version_for(entry, now));
     write_value(&mut writer, b"", entry, now)?;
-    write_deadlines(&mut writer, entry, now)?;
+    write_extras(&mut writer, entry, now)?;
     writer.finish()
 }
 
 /// `expansion_room` bounds the bytes that may come of compression.
 pub fn decode_payload(dumped: &[u8], expansion_room: usize) -> Result<Value, BadPayload> {
-    let bytes = verify_lone_value(dumped).ok_or(BadPayload::VersionOrChecksum)?;
-    let (raw, fields) = read_lone_value(bytes, expansion_room)?;
+    let (raw, fields) = read_lone_value(dumped, expansion_room)?;
     let fields = fields.into_iter();
-    let deadlines = fields.filter_map(|[name, value]| (name == MEMBER_DEADLINES).then_some(value));
-    build_value(raw, &deadlines.flatten().collect::<Vec<_>>()).map_err(|_| BadPayload::Contents)
+    let extras = fields.filter_map(|[name, value]| is_extra(&name).then_some(value));
+    build_value(raw, &extras.flatten().collect::<Vec<_>>()).map_err(|_| BadPayload::Contents)
 }

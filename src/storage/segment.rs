@@ -7,8 +7,8 @@ use super::Error;
 use super::error::At;
 
 const MAGIC: &[u8; 8] = b"ZSHARDLG";
-/// Version 2 has more kinds of effect than version 1, and is otherwise the same.
-pub const VERSION: u32 = 2;
+/// Each version has more kinds of effect than the one before, and is otherwise the same.
+pub const VERSION: u32 = 3;
 pub const HEADER_BYTES: usize = 40;
 pub const RECORD_HEADER_BYTES: usize = 24;
 /// A power cut may leave whole sectors of a file's end unwritten, which read as zeros.

@@ -2,6 +2,7 @@
 
 use super::MAX_MEMBER_DEADLINE;
 use super::code::*;
+use super::groups::decode_groups;
 use crate::collections::{
     Hash, History, Score, SetBuilder, Side, SortedSetBuilder, Stream, StreamId,
 };
@@ -78,7 +79,7 @@ impl<'a> Decoder<'a> {
     }
 
     /// Grows as items are read, so a wrong count allocates nothing.
-    fn items<T>(&mut self, item: impl Fn(&mut Self) -> Decoded<T>) -> Decoded<Vec<T>> {
+    pub fn items<T>(&mut self, item: impl Fn(&mut Self) -> Decoded<T>) -> Decoded<Vec<T>> {
         (0..self.number()?).map(|_| item(self)).collect()
     }
 
@@ -139,10 +140,14 @@ impl<'a> Decoder<'a> {
                 Hash::from_distinct(&pairs).map(Value::Hash)
             }
             PUT_LIST => Some(Value::List(self.items(Self::bytes)?.into_iter().collect())),
-            PUT_STREAM => {
+            PUT_STREAM | PUT_GROUPED_STREAM => {
                 let history = self.history()?;
                 let entries = self.items(|input| Ok((input.stream_id()?, input.bytes()?)))?;
-                Stream::from_entries(&entries, history).map(Value::Stream)
+                let mut stream = Stream::from_entries(&entries, history).ok_or(MalformedEffect)?;
+                if code == PUT_GROUPED_STREAM {
+                    decode_groups(&mut stream, self.bytes()?)?;
+                }
+                Some(Value::Stream(stream))
             }
             _ => return Ok(None),
         };

@@ -14,13 +14,13 @@ pub(in crate::keyspace) struct Effects(pub Vec<u8>);
 
 impl Effects {
     #[inline]
-    fn byte(&mut self, byte: u8) -> &mut Self {
+    pub fn byte(&mut self, byte: u8) -> &mut Self {
         self.0.push(byte);
         self
     }
 
     #[inline]
-    fn number(&mut self, mut number: u64) -> &mut Self {
+    pub fn number(&mut self, mut number: u64) -> &mut Self {
         while number >= 0x80 {
             self.byte(number as u8 | 0x80);
             number >>= 7;
@@ -29,7 +29,7 @@ impl Effects {
     }
 
     #[inline]
-    fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
+    pub fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
         append_short(&mut self.number(bytes.len() as u64).0, bytes);
         self
     }
@@ -52,7 +52,7 @@ impl Effects {
         self.byte((side == Side::Right).into())
     }
 
-    fn stream_id(&mut self, id: StreamId) -> &mut Self {
+    pub fn stream_id(&mut self, id: StreamId) -> &mut Self {
         self.number(id.ms).number(id.sequence)
     }
 
@@ -96,12 +96,21 @@ impl Effects {
                 |effects, element| effects.bytes(&element),
             ),
             Value::Stream(stream) => {
-                self.byte(PUT_STREAM).history(stream.history());
+                let has_groups = !stream.groups().is_empty();
+                self.byte(if has_groups {
+                    PUT_GROUPED_STREAM
+                } else {
+                    PUT_STREAM
+                });
+                self.history(stream.history()).number(stream.len() as u64);
                 stream
                     .iter()
-                    .fold(self.number(stream.len() as u64), |effects, (id, body)| {
-                        effects.stream_id(id).bytes(&body)
-                    })
+                    .for_each(|(id, body)| _ = self.stream_id(id).bytes(&body));
+                if has_groups {
+                    self.groups(stream)
+                } else {
+                    self
+                }
             }
             Value::Expiring(_) => {
                 unreachable!("values with member deadlines are copied, never put")
@@ -121,19 +130,19 @@ impl Effects {
             Effect::AddScored(member, score) => self.byte(ADD_SCORED).bytes(member).score(score),
             Effect::Rescore(member, score) => self.byte(RESCORE).bytes(member).score(score),
             Effect::Remove(Kind::Set, member) => self.byte(REMOVE).bytes(member),
+            Effect::Remove(Kind::Hash, field) => self.byte(FIELD_REMOVE).bytes(field),
             Effect::Remove(_, member) => self.byte(REMOVE_SCORED).bytes(member),
             Effect::Deadline(kind, member, at) => {
-                let code = if kind == Kind::Set {
-                    DEADLINE
-                } else {
-                    DEADLINE_SCORED
+                let code = match kind {
+                    Kind::Set => DEADLINE,
+                    Kind::Hash => FIELD_DEADLINE,
+                    _ => DEADLINE_SCORED,
                 };
                 self.byte(code).bytes(member).number(at.unwrap_or(0))
             }
-            Effect::SetRange(string, range) => self
-                .byte(SET_RANGE)
-                .number(range.start as u64)
-                .part(string, range),
+            Effect::SetRange(offset, bytes) => {
+                self.byte(SET_RANGE).number(offset as u64).bytes(bytes)
+            }
             Effect::Swap(first, second) => self.byte(SWAP).byte(first).byte(second),
             Effect::Flush(db) => self.byte(FLUSH).byte(db),
             Effect::RemoveRange(first, last, ranks) => {
@@ -142,7 +151,7 @@ impl Effects {
             }
             Effect::Reap(until) => self.byte(REAP).number(until),
             Effect::SetField(field, value) => self.byte(FIELD_SET).bytes(field).bytes(value),
-            Effect::RemoveField(field) => self.byte(FIELD_REMOVE).bytes(field),
+
             Effect::Push(side, element) => self.byte(LIST_PUSH).side(side).bytes(element),
             Effect::Pop(side, count) => self.byte(LIST_POP).side(side).number(count as u64),
             Effect::SetElement(index, element) => {
@@ -165,6 +174,7 @@ impl Effects {
             Effect::Trim(kept) => self.byte(STREAM_TRIM).number(kept as u64),
             Effect::DeleteEntry(id) => self.byte(STREAM_DELETE).stream_id(id),
             Effect::History(history) => self.byte(STREAM_HISTORY).history(history),
+            Effect::Other(encode) => return encode(self),
         };
     }
 }

@@ -4,6 +4,7 @@
 
 mod decode;
 mod encode;
+mod groups;
 
 use std::ops::Range;
 
@@ -12,6 +13,7 @@ use crate::collections::{ByteString, History, Score, Side, StreamId};
 pub use decode::{Decoded, Decoder, MalformedEffect, decode_deadlines};
 pub(super) use encode::Effects;
 pub use encode::{encode_deadlines, encode_piece, encode_piece_end};
+pub use groups::{decode_groups, encode_consumers};
 
 /// All but `Key`, `Flush` and `Swap` apply to the key that the latest `Key` named.
 pub(super) enum Effect<'a> {
@@ -30,11 +32,11 @@ pub(super) enum Effect<'a> {
     RemoveRange(&'a [u8], &'a [u8], Range<usize>),
     /// Removes the members whose deadlines are no later than this.
     Reap(UnixMs),
-    /// Overwrites a string from an offset that is within it, or at its end.
-    SetRange(&'a ByteString, Range<usize>),
+    /// Overwrites a string from an offset. Zeros fill any gap.
+    SetRange(usize, &'a [u8]),
     Swap(Db, Db),
     SetField(&'a [u8], &'a [u8]),
-    RemoveField(&'a [u8]),
+
     Push(Side, &'a [u8]),
     Pop(Side, usize),
     SetElement(usize, &'a [u8]),
@@ -52,6 +54,8 @@ pub(super) enum Effect<'a> {
     Trim(usize),
     DeleteEntry(StreamId),
     History(History),
+    /// One that its type's own file encodes.
+    Other(&'a dyn Fn(&mut Effects)),
 }
 
 pub mod code {
@@ -77,6 +81,7 @@ pub mod code {
     pub const DEADLINE_SCORED: u8 = 20;
     pub const SET_RANGE: u8 = 24;
     pub const SWAP: u8 = 25;
+    pub const SKETCH_ADD: u8 = 26;
     pub const PUT_HASH: u8 = 32;
     pub const FIELD_SET: u8 = 33;
     pub const FIELD_REMOVE: u8 = 34;
@@ -91,7 +96,10 @@ pub mod code {
     pub const STREAM_TRIM: u8 = 43;
     pub const STREAM_DELETE: u8 = 44;
     pub const STREAM_HISTORY: u8 = 45;
+    pub const STREAM_GROUP: u8 = 46;
+    pub const PUT_GROUPED_STREAM: u8 = 47;
+    pub const FIELD_DEADLINE: u8 = 48;
 }
 
 /// A member's deadline is kept as a score, which holds no later time exactly.
-pub(super) const MAX_MEMBER_DEADLINE: UnixMs = 1 << f64::MANTISSA_DIGITS;
+pub const MAX_MEMBER_DEADLINE: UnixMs = 1 << f64::MANTISSA_DIGITS;

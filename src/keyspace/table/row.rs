@@ -90,7 +90,7 @@ fn with_packed<T>(value: &Value, pack: impl FnOnce(u8, &[u8], &[u8]) -> T) -> Op
         Value::List(list) => list
             .as_flat()
             .and_then(|(count, bytes)| pack(LIST, &[count], bytes)),
-        Value::Stream(_) | Value::Expiring(_) => None,
+        _ => None,
     }
 }
 

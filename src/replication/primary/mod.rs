@@ -136,6 +136,11 @@ impl Replication {
         let wanted = self.engine.config.load().min_replicas();
         let backlog = self.backlog.lock();
         update();
+        let online = backlog
+            .replicas()
+            .iter()
+            .filter(|replica| replica.phase() == Phase::Online);
+        self.engine.stats.online_replicas.set(online.count() as u64);
         let lacks = wanted.is_some_and(|(count, lag)| backlog.summary().good_replicas(lag) < count);
         if self.lacks_replicas.load(Relaxed) != lacks {
             self.lacks_replicas.store(lacks, Relaxed);

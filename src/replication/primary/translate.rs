@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use crate::collections::{Body, Side, StreamId};
+use crate::collections::{Body, Delivery, GroupChange, Side, StreamId};
 use crate::keyspace::code::*;
 use crate::keyspace::{Db, Decoded, Decoder, Entry, MalformedEffect};
 use crate::replication::ASIDE;
@@ -122,7 +122,10 @@ struct Run<'t, 'e> {
 }
 
 fn is_edit(code: u8) -> bool {
-    matches!(code, ADD | ADD_SCORED | FIELD_SET | LIST_PUSH | STREAM_ADD)
+    matches!(
+        code,
+        ADD | ADD_SCORED | FIELD_SET | LIST_PUSH | STREAM_ADD | STREAM_GROUP | SKETCH_ADD
+    )
 }
 
 fn on_side(side: Side, left: &'static str, right: &'static str) -> &'static str {
@@ -170,7 +173,7 @@ impl<'e> Run<'_, 'e> {
     }
 
     fn id(&mut self, id: StreamId) -> &mut Self {
-        self.arg(format!("{}-{}", id.ms, id.sequence))
+        self.arg(id.to_string())
     }
 
     /// These three take the next field of the effect as an argument.
@@ -236,8 +239,8 @@ impl<'e> Run<'_, 'e> {
             PUT_SORTED_SET => self.put(Self::add_scored)?,
             PUT_HASH => self.put(|run| run.shared("HSET").pass_bytes()?.pass_bytes())?,
             PUT_LIST => self.put(|run| run.shared("RPUSH").pass_bytes())?,
-            PUT_STREAM => {
-                let stream = self.input.value(PUT_STREAM)?.ok_or(MalformedEffect)?;
+            code @ (PUT_STREAM | PUT_GROUPED_STREAM) => {
+                let stream = self.input.value(code)?.ok_or(MalformedEffect)?;
                 let payload = encode_payload(&Entry::new(stream, None), 0);
                 let payload = payload.map_err(|_| MalformedEffect)?;
                 self.command("RESTORE").arg("0").arg(payload).arg("REPLACE")
@@ -260,6 +263,17 @@ impl<'e> Run<'_, 'e> {
             DEADLINE_SCORED => self.deadlines(DEADLINE_SCORED, "ZPEXPIREAT", "ZPERSIST")?,
             FIELD_SET => self.shared("HSET").pass_bytes()?.pass_bytes()?,
             FIELD_REMOVE => self.shared("HDEL").pass_bytes()?,
+            FIELD_DEADLINE => {
+                let field = self.input.bytes()?;
+                let command = match self.input.number()? {
+                    0 => self.command("HPERSIST"),
+                    at => self.command("HPEXPIREAT").int(at),
+                };
+                command.arg("FIELDS").int(1).arg(field)
+            }
+            SKETCH_ADD => (self.input.items(Decoder::bytes)?.into_iter())
+                .fold(self.shared("PFADD"), Self::arg),
+            STREAM_GROUP => self.group_effect()?,
             code @ LIST_PUSH..=LIST_REMOVE => self.list_effect(code)?,
             code @ STREAM_ADD..=STREAM_HISTORY => self.stream_effect(code)?,
             FLUSH => (self.input.db()).map(|db| self.other(db, &[b"FLUSHDB", b"ASYNC"]))?,
@@ -359,6 +373,59 @@ impl<'e> Run<'_, 'e> {
             (_, Side::Left) => self.command("LREM").int(count).pass_bytes()?,
             (_, Side::Right) => self.command("LREM").int(-count).pass_bytes()?,
         })
+    }
+
+    fn group_effect(&mut self) -> Decoded<&mut Self> {
+        let ((group, change), (db, key)) = (self.input.group_change()?, self.key);
+        let mut xgroup = |action: &str, rest: &[&[u8]]| {
+            self.other(
+                db,
+                &[&[b"XGROUP", action.as_bytes(), key, group], rest].concat(),
+            );
+        };
+        match change {
+            GroupChange::Create(progress) | GroupChange::Move(progress) => {
+                let (id, read) = (
+                    progress.last_id.to_string(),
+                    progress.entries_read.map(|it| it.to_string()),
+                );
+                let mut rest = vec![id.as_bytes()];
+                rest.extend(
+                    read.iter()
+                        .flat_map(|read| [b"ENTRIESREAD", read.as_bytes()]),
+                );
+                let is_new = matches!(change, GroupChange::Create(_));
+                rest.extend(is_new.then_some(&b"MKSTREAM"[..]));
+                xgroup(if is_new { "CREATE" } else { "SETID" }, &rest);
+            }
+            GroupChange::Destroy => xgroup("DESTROY", &[]),
+            GroupChange::AddConsumer(name, _) => xgroup("CREATECONSUMER", &[name]),
+            GroupChange::RemoveConsumer(name) => xgroup("DELCONSUMER", &[name]),
+            // As in Redis, a replica keeps its own times for consumers.
+            GroupChange::SeeConsumer(..) => {}
+            GroupChange::Deliver(
+                id,
+                Delivery {
+                    consumer,
+                    at,
+                    count,
+                },
+            ) => {
+                self.command("XCLAIM")
+                    .arg(group)
+                    .arg(consumer)
+                    .int(0)
+                    .id(id);
+                self.arg("TIME")
+                    .int(at)
+                    .arg("RETRYCOUNT")
+                    .int(count)
+                    .arg("FORCE")
+                    .arg("JUSTID");
+            }
+            GroupChange::Acknowledge(id) => _ = self.command("XACK").arg(group).id(id),
+        }
+        Ok(self)
     }
 
     fn stream_effect(&mut self, code: u8) -> Decoded<&mut Self> {

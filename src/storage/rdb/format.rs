@@ -19,6 +19,16 @@ pub enum Dialect {
     Valkey,
 }
 
+/// The versions that are written.
+pub mod version {
+    /// Redis 5.0.
+    pub const OLDEST: u16 = 9;
+    /// Redis 7.0.
+    pub const STREAM_HISTORY: u16 = 10;
+    /// Redis 7.4.
+    pub const FIELD_DEADLINES: u16 = 12;
+}
+
 /// The first byte of a length. Below `BITS_14` it is the length itself.
 pub mod length {
     pub const BITS_14: u8 = 0x40;

@@ -5,6 +5,7 @@ use std::io::{ErrorKind, Read, Take};
 use super::error::Problem;
 use super::format::{BUFFER_BYTES, Checksum, length, new_checksum};
 use super::lzf;
+use crate::collections::StreamId;
 
 /// The most memory that `len_bytes` of a dump may turn into.
 pub fn max_expansion_bytes(len_bytes: usize) -> usize {
@@ -132,6 +133,13 @@ impl<R: Read> Input<R> {
     pub fn number(&mut self) -> Result<u64, Problem> {
         let first = self.byte()?;
         self.number_from(first)
+    }
+
+    pub fn stream_id(&mut self) -> Result<StreamId, Problem> {
+        Ok(StreamId {
+            ms: self.number()?,
+            sequence: self.number()?,
+        })
     }
 
     /// The number of things that follow, each of which takes at least a byte.

@@ -6,16 +6,19 @@ use super::input::Input;
 use super::value::{RawValue, value_reader};
 
 /// What DUMP gave, without its footer, if the version and the checksum there are right.
-pub fn verify_lone_value(dumped: &[u8]) -> Option<&[u8]> {
-    /// That of Redis 8.8, and of Valkey 9.
-    const KNOWN_VERSIONS: [std::ops::RangeInclusive<u16>; 2] = [0..=14, 80..=80];
+fn verify(dumped: &[u8]) -> Option<(&[u8], Dialect)> {
+    const REDIS_8_8: u16 = 14;
+    const VALKEY_9: u16 = 80;
     let (checked, stored) = dumped.split_last_chunk()?;
     let (value, version) = checked.split_last_chunk()?;
+    let dialect = match u16::from_le_bytes(*version) {
+        ..=REDIS_8_8 => Dialect::Redis,
+        VALKEY_9 => Dialect::Valkey,
+        _ => return None,
+    };
     let mut checksum = new_checksum();
     checksum.update(checked);
-    let version = u16::from_le_bytes(*version);
-    let is_known = KNOWN_VERSIONS.iter().any(|known| known.contains(&version));
-    (is_known && checksum.finalize() == u64::from_le_bytes(*stored)).then_some(value)
+    (checksum.finalize() == u64::from_le_bytes(*stored)).then_some((value, dialect))
 }
 
 /// A name and its value.
@@ -23,13 +26,14 @@ type AuxField = [Vec<u8>; 2];
 
 /// A value with no key, and the auxiliary fields after it. As in Redis, anything else is ignored.
 pub fn read_lone_value(
-    bytes: &[u8],
+    dumped: &[u8],
     expansion_room: usize,
 ) -> Result<(RawValue, Vec<AuxField>), BadPayload> {
+    let (bytes, dialect) = verify(dumped).ok_or(BadPayload::VersionOrChecksum)?;
     let mut input = Input::new(bytes, bytes.len() as u64);
     input.expansion_room = expansion_room as u64;
     let code = input.byte()?;
-    let read = value_reader(code, Dialect::Redis).ok_or(BadPayload::Contents)?;
+    let read = value_reader(code, dialect).ok_or(BadPayload::Contents)?;
     let raw = read(&mut input, code)?;
     let mut fields = Vec::new();
     while let Ok(opcode::AUX) = input.byte() {

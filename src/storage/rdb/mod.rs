@@ -4,7 +4,9 @@
 //! the end. Until then no length is trusted: memory grows with the bytes actually read.
 
 mod error;
+mod expiring_hash;
 mod format;
+mod groups;
 mod input;
 mod listpack;
 mod lone;
@@ -20,8 +22,10 @@ mod value;
 mod writer;
 
 pub use error::{BadPayload, Error};
+pub use format::version;
 pub use input::max_expansion_bytes;
-pub use lone::{read_lone_value, verify_lone_value};
+pub use lone::read_lone_value;
 pub use reader::{Item, Reader};
+pub use stream::version_for;
 pub use value::RawValue;
 pub use writer::Writer;

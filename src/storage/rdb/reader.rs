@@ -134,7 +134,7 @@ impl<R: Read> Reader<R> {
             Some(read_value) => (input.string()?, read_value(input, code)?),
             None => {
                 let (type_name, layout) =
-                    skip::value_layout(code, self.dialect).ok_or(Problem::UnknownType(code))?;
+                    skip::value_layout(code).ok_or(Problem::UnknownType(code))?;
                 let name = input.string()?;
                 skip::fields(input, layout)?;
                 (name, RawValue::Unsupported(type_name))

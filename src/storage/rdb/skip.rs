@@ -34,49 +34,13 @@ pub fn hint_layout(code: u8, dialect: Dialect) -> Option<Layout> {
     })
 }
 
-const TIME: Field = Bytes(8);
-const EXPIRING_HASH: &str = "hash with expiring fields";
-
 /// The name of an unsupported type, and its value's layout.
-pub fn value_layout(code: u8, dialect: Dialect) -> Option<(&'static str, Layout)> {
-    Some(match code {
-        kind::MODULE => ("module", &[Number, ModuleData]),
-        _ if dialect == Dialect::Valkey => match code {
-            kind::VALKEY_HASH_TTL => (EXPIRING_HASH, &[List(&[Text, Text, TIME])]),
-            _ => return None,
-        },
-        kind::HASH_TTL_DRAFT => (EXPIRING_HASH, &[List(&[Number, Text, Text])]),
-        kind::HASH_LISTPACK_TTL_DRAFT => (EXPIRING_HASH, &[Text]),
-        kind::HASH_TTL => (EXPIRING_HASH, &[TIME, List(&[Number, Text, Text])]),
-        kind::HASH_LISTPACK_TTL => (EXPIRING_HASH, &[TIME, Text]),
-        _ => return None,
-    })
+pub fn value_layout(code: u8) -> Option<(&'static str, Layout)> {
+    (code == kind::MODULE).then_some(("module", &[Number, ModuleData]))
 }
 
-/// The layout of one of a stream's consumer groups, and of what follows them all.
-pub fn stream_layouts(code: u8) -> (Layout, Layout) {
-    match code {
-        kind::STREAM_1 => (GROUP_1, &[]),
-        kind::STREAM_2 => (GROUP_2, &[]),
-        kind::STREAM_3 => (GROUP_3, &[]),
-        kind::STREAM_4 => (GROUP_3, PRODUCERS),
-        _ => (GROUP_5, PRODUCERS),
-    }
-}
-
-// The parts of a stream. An id is either 16 bytes or two numbers.
-const IDS: Field = List(&[Bytes(16)]);
-/// Unacknowledged entries: id, time of delivery, and count of deliveries.
-const PENDING: Field = List(&[Bytes(16), TIME, Number]);
-const CONSUMERS_1: Field = List(&[Text, TIME, IDS]);
-const CONSUMERS_3: Field = List(&[Text, TIME, TIME, IDS]);
-/// Each group starts with its name, its last id and, from version 2, the count it has read.
-const GROUP_1: Layout = &[Text, Number, Number, PENDING, CONSUMERS_1];
-const GROUP_2: Layout = &[Text, Number, Number, Number, PENDING, CONSUMERS_1];
-const GROUP_3: Layout = &[Text, Number, Number, Number, PENDING, CONSUMERS_3];
-const GROUP_5: Layout = &[Text, Number, Number, Number, PENDING, CONSUMERS_3, IDS];
-/// Two settings, the ids that each idempotent producer has used, and two counters.
-const PRODUCERS: Layout = &[
+/// Two settings, the ids that each idempotent producer of a stream has used, and two counters.
+pub const PRODUCERS: Layout = &[
     Number,
     Number,
     List(&[Text, List(&[Text, Number, Number])]),

@@ -12,12 +12,12 @@
 use std::io::Read;
 
 use super::error::Problem;
-use super::format::kind;
+use super::format::{kind, version};
 use super::input::{Input, max_expansion_bytes};
 use super::listpack::Listpack;
 use super::members::Members;
 use super::packed::List;
-use super::skip;
+use super::{groups, skip};
 use crate::collections::{Body, History, Member, Stream, StreamId};
 use crate::resp::parse_int;
 
@@ -28,8 +28,8 @@ const NODE_ENTRIES: usize = 100;
 const NODE_BYTES: usize = 4096;
 const MALFORMED: Problem = Problem::Malformed("stream");
 
-#[derive(Debug, Default, PartialEq)]
-pub struct Entries {
+#[derive(Default)]
+struct Entries {
     ids: Vec<StreamId>,
     bodies: Members,
     history: History,
@@ -37,7 +37,7 @@ pub struct Entries {
 
 impl Entries {
     /// `None` if the ids are out of order.
-    pub fn build(&self) -> Option<Stream> {
+    fn build(&self) -> Option<Stream> {
         let bodies = self.bodies.iter().map(|(body, _)| body);
         let entries: Vec<_> = self.ids.iter().copied().zip(bodies).collect();
         Stream::from_entries(&entries, self.history)
@@ -83,13 +83,8 @@ impl Entries {
     }
 }
 
-fn id<R: Read>(input: &mut Input<R>) -> Result<StreamId, Problem> {
-    let (ms, sequence) = (input.number()?, input.number()?);
-    Ok(StreamId { ms, sequence })
-}
-
-/// Reads a stream of any version. Returns `None` if it has consumer groups.
-pub fn read<R: Read>(input: &mut Input<R>, code: u8) -> Result<Option<Entries>, Problem> {
+/// Reads a stream of any version.
+pub fn read<R: Read>(input: &mut Input<R>, code: u8) -> Result<Stream, Problem> {
     let mut entries = Entries::default();
     for _ in 0..input.count()? {
         let first = StreamId::from_bytes(input.string()?.try_into().map_err(|_| MALFORMED)?);
@@ -110,21 +105,35 @@ pub fn read<R: Read>(input: &mut Input<R>, code: u8) -> Result<Option<Entries>, 
     if history.entries_added != entries.ids.len() as u64 {
         return Err(MALFORMED);
     }
-    history.last_id = id(input)?;
+    history.last_id = input.stream_id()?;
     if code != kind::STREAM_1 {
-        let _first_id = id(input)?;
-        (history.max_deleted_id, history.entries_added) = (id(input)?, input.number()?);
+        let _first_id = input.stream_id()?;
+        (history.max_deleted_id, history.entries_added) = (input.stream_id()?, input.number()?);
     }
-    let (groups, (group, rest)) = (input.count()?, skip::stream_layouts(code));
-    (0..groups).try_for_each(|_| skip::fields(input, group))?;
-    skip::fields(input, rest)?;
-    Ok((groups == 0).then_some(entries))
+    let mut stream = entries.build().ok_or(MALFORMED)?;
+    (0..input.count()?).try_for_each(|_| groups::read(input, code, &mut stream))?;
+    if code >= kind::STREAM_4 {
+        skip::fields(input, skip::PRODUCERS)?;
+    }
+    Ok(stream)
 }
 
-/// The oldest kind of record that can hold the stream's history.
+pub fn version_for(stream: &Stream) -> u16 {
+    if kind_for(stream) == kind::STREAM_1 {
+        version::OLDEST
+    } else {
+        version::STREAM_HISTORY
+    }
+}
+
+/// The oldest kind of record that can hold the stream's history, and how far its groups have read.
 pub fn kind_for(stream: &Stream) -> u8 {
     let history = stream.history();
-    if history.max_deleted_id == StreamId::MIN && history.entries_added == stream.len() as u64 {
+    let mut progresses = stream.groups().iter().map(|group| group.progress);
+    if progresses.all(|it| it.entries_read == stream.added_up_to(it.last_id))
+        && history.max_deleted_id == StreamId::MIN
+        && history.entries_added == stream.len() as u64
+    {
         kind::STREAM_1
     } else {
         kind::STREAM_2
@@ -173,7 +182,7 @@ pub fn encode_node(entries: &[(StreamId, Member<'_>)]) -> Vec<u8> {
     node.finish()
 }
 
-/// The numbers that follow the nodes. The last says that there are no consumer groups.
+/// The numbers between the nodes and the consumer groups.
 pub fn trailer(stream: &Stream) -> Vec<u64> {
     let (history, first) = (stream.history(), stream.first_id());
     let (last, deleted) = (history.last_id, history.max_deleted_id);
@@ -182,6 +191,6 @@ pub fn trailer(stream: &Stream) -> Vec<u64> {
         numbers.extend([first.ms, first.sequence, deleted.ms, deleted.sequence]);
         numbers.push(history.entries_added);
     }
-    numbers.push(0);
+
     numbers
 }

@@ -69,15 +69,14 @@ fn keys_of(items: Vec<Item>) -> Keys {
                 RawValue::List(elements) => {
                     items_of("list", elements.iter().map(|(it, _)| it.escape_ascii()))
                 }
-                RawValue::Hash(strings) => {
+                RawValue::Hash(strings, _) => {
                     let strings: Vec<_> = strings.iter().map(|(it, _)| it.escape_ascii()).collect();
                     let pairs = strings
                         .chunks(2)
                         .map(|pair| format!("{}={}", pair[0], pair[1]));
                     items_of("hash", pairs.collect::<std::collections::BTreeSet<_>>())
                 }
-                RawValue::Stream(entries) => {
-                    let stream = entries.build().unwrap();
+                RawValue::Stream(stream) => {
                     let strings = |body: &[u8]| {
                         Body(body)
                             .map(|it| format!(" {}", it.escape_ascii()))
@@ -181,7 +180,7 @@ fn every_packed_encoding_is_read_and_other_types_are_stepped_over() {
                 "large-hash",
                 items_of("hash", [format!("f={}", "v".repeat(100)), "n=300".into()]),
             ),
-            ("stream", Value::Other("stream with consumer groups")),
+            ("stream", items_of("stream", ["1-1 k v", "2-1 k v"])),
         ],
     );
     for name in ENCODINGS_FIXTURES {
@@ -191,13 +190,6 @@ fn every_packed_encoding_is_read_and_other_types_are_stepped_over() {
         if name == "redis-8-encodings" {
             let vectors = found.remove(&(0, "vectors".into()));
             assert_eq!(vectors, Some((Value::Other("module"), None)));
-            for key in ["small-hash", "large-hash"].map(|name| (0, name.into())) {
-                let hash = found.insert(key.clone(), expected[&key].clone());
-                assert_eq!(
-                    hash,
-                    Some((Value::Other("hash with expiring fields"), None))
-                );
-            }
         }
         assert_eq!(found, expected, "{name}");
     }
@@ -266,7 +258,7 @@ fn the_header_decides_what_a_shared_type_number_means() {
     for dump in [valkey, redis] {
         assert_eq!(
             keys_of(read(&dump).unwrap()),
-            keys(0, [("h", Value::Other("hash with expiring fields"))])
+            keys(0, [("h", items_of("hash", ["f=v"]))])
         );
     }
 }
@@ -398,7 +390,7 @@ fn random_bytes(rng: &mut fastrand::Rng) -> Vec<u8> {
 #[test]
 fn what_is_written_reads_back_however_it_arrives() -> io::Result<()> {
     let mut rng = fastrand::Rng::with_seed(3);
-    let mut writer = Writer::new(Vec::new())?;
+    let mut writer = Writer::new(Vec::new(), 9)?;
     let mut expected = Keys::new();
     for index in 0..100 {
         let (db, name) = (
@@ -442,7 +434,7 @@ fn what_is_written_reads_back_however_it_arrives() -> io::Result<()> {
 
 #[test]
 fn the_writer_fails_rather_than_leave_an_unreadable_dump() {
-    let writer = || Writer::new(Vec::new()).unwrap();
+    let writer = || Writer::new(Vec::new(), 9).unwrap();
     let member = &b"m"[..];
     assert!(writer().set(b"k", None, 2, [member].into_iter()).is_err());
     assert!(
@@ -453,5 +445,10 @@ fn the_writer_fails_rather_than_leave_an_unreadable_dump() {
     let with_nan = [(member, f64::NAN)].into_iter();
     assert!(writer().sorted_set(b"k", None, 1, with_nan).is_err());
     let mut full_disk = [0; 17];
-    assert!(Writer::new(&mut full_disk[..]).unwrap().finish().is_err());
+    assert!(
+        Writer::new(&mut full_disk[..], 9)
+            .unwrap()
+            .finish()
+            .is_err()
+    );
 }

@@ -7,7 +7,8 @@ use super::format::{Dialect, kind};
 use super::input::Input;
 use super::members::{Members, parse_score};
 use super::packed::{self, List};
-use super::stream;
+use super::{expiring_hash, stream};
+use crate::collections::Stream;
 
 /// A key's value as the file has it. Only a string or a stream is ever empty: as in Redis, other
 /// such keys are left out.
@@ -16,10 +17,10 @@ pub enum RawValue {
     String(Vec<u8>),
     Set(Members),
     SortedSet(Members),
-    /// Fields and values in turn.
-    Hash(Members),
+    /// Fields and values in turn, and perhaps a deadline for each, where 0 is none.
+    Hash(Members, Vec<u64>),
     List(Members),
-    Stream(stream::Entries),
+    Stream(Stream),
     /// Stepped over, and named.
     Unsupported(&'static str),
 }
@@ -27,9 +28,10 @@ pub enum RawValue {
 impl RawValue {
     pub(super) fn is_void(&self) -> bool {
         match self {
-            Self::Set(items) | Self::SortedSet(items) | Self::Hash(items) | Self::List(items) => {
-                items.is_empty()
-            }
+            Self::Set(items)
+            | Self::SortedSet(items)
+            | Self::Hash(items, _)
+            | Self::List(items) => items.is_empty(),
             Self::String(_) | Self::Stream(_) | Self::Unsupported(_) => false,
         }
     }
@@ -40,6 +42,9 @@ type ValueReader<R> = fn(&mut Input<R>, u8) -> Result<RawValue, Problem>;
 /// `None` for a type that zshard does not store.
 pub(super) fn value_reader<R: Read>(code: u8, dialect: Dialect) -> Option<ValueReader<R>> {
     use RawValue::{Set, SortedSet};
+    fn hash(pairs: Members) -> RawValue {
+        RawValue::Hash(pairs, Vec::new())
+    }
     Some(match code {
         kind::STRING => |input, _| input.string().map(RawValue::String),
         kind::SET => |input, _| set_members(input, |_, _| Ok(())).map(Set),
@@ -58,31 +63,24 @@ pub(super) fn value_reader<R: Read>(code: u8, dialect: Dialect) -> Option<ValueR
             let value = |input: &mut Input<R>, pairs: &mut Members| {
                 pairs.push_with(|out| input.append_string(out))
             };
-            members(input, value).map(RawValue::Hash)
+            members(input, value).map(hash)
         },
-        kind::HASH_LISTPACK => {
-            |input, _| List::Listpack.strings(&input.string()?).map(RawValue::Hash)
-        }
-        kind::HASH_ZIPLIST => {
-            |input, _| List::Ziplist.strings(&input.string()?).map(RawValue::Hash)
-        }
+        kind::HASH_LISTPACK => |input, _| List::Listpack.strings(&input.string()?).map(hash),
+        kind::HASH_ZIPLIST => |input, _| List::Ziplist.strings(&input.string()?).map(hash),
         kind::HASH_ZIPMAP => |input, _| {
             let pairs = packed::zipmap(&input.string()?);
-            pairs
-                .map(RawValue::Hash)
-                .ok_or(Problem::Malformed("zipmap"))
+            pairs.map(hash).ok_or(Problem::Malformed("zipmap"))
         },
         kind::LIST => |input, _| members(input, |_, _| Ok(())).map(RawValue::List),
         kind::LIST_ZIPLIST => {
             |input, _| List::Ziplist.strings(&input.string()?).map(RawValue::List)
         }
         kind::LIST_QUICKLIST | kind::LIST_QUICKLIST_2 => quicklist,
-        kind::STREAM_4 | kind::STREAM_5 if dialect == Dialect::Valkey => return None,
+        kind::VALKEY_HASH_TTL if dialect == Dialect::Valkey => expiring_hash::read_valkeys,
+        kind::HASH_TTL_DRAFT.. if dialect == Dialect::Valkey => return None,
+        kind::HASH_TTL_DRAFT..=kind::HASH_LISTPACK_TTL => expiring_hash::read,
         kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 | kind::STREAM_4 | kind::STREAM_5 => {
-            |input, code| {
-                let with_groups = RawValue::Unsupported("stream with consumer groups");
-                Ok(stream::read(input, code)?.map_or(with_groups, RawValue::Stream))
-            }
+            |input, code| stream::read(input, code).map(RawValue::Stream)
         }
         _ => return None,
     })

@@ -1,10 +1,9 @@
-//! Writes RDB version 9, in the plain encodings that every Redis since 5.0 and Valkey load.
-//! Only a stream that has lost entries needs a record of Redis 7.0, to keep its history.
+//! Writes a dump, in the plain encodings that every Redis since 5.0 and Valkey load.
 
 use std::io::{self, Write};
 
 use super::format::{BUFFER_BYTES, Checksum, kind, length, new_checksum, opcode};
-use super::stream;
+use super::{groups, stream};
 use crate::collections::{ByteString, Hash, List, Stream};
 
 /// The dump is incomplete until `finish`, and unusable after any error.
@@ -13,30 +12,30 @@ pub struct Writer<W: Write> {
     buffer: Vec<u8>,
     /// Of the bytes already handed to `out`.
     checksum: Checksum,
-    /// For a value with no file and no key around it: the version that it needs.
+    /// For a value with no file and no key around it, whose version comes last.
     lone_version: Option<u16>,
 }
 
 impl<W: Write> Writer<W> {
     /// Starts a dump, in database 0. `out` needs no buffer.
-    pub fn new(out: W) -> io::Result<Self> {
+    pub fn new(out: W, version: u16) -> io::Result<Self> {
         let mut writer = Self {
             out,
             buffer: Vec::with_capacity(BUFFER_BYTES),
             checksum: new_checksum(),
             lone_version: None,
         };
-        writer.put(b"REDIS0009")?;
+        writer.put(format!("REDIS{version:04}").as_bytes())?;
         Ok(writer)
     }
 
     /// Starts what DUMP gives: one value, whose name and deadline are left out.
-    pub fn for_lone_value(out: W) -> Self {
+    pub fn for_lone_value(out: W, version: u16) -> Self {
         Self {
             out,
             buffer: Vec::new(),
             checksum: new_checksum(),
-            lone_version: Some(9),
+            lone_version: Some(version),
         }
     }
 
@@ -95,11 +94,18 @@ impl<W: Write> Writer<W> {
         })
     }
 
-    pub fn hash(&mut self, name: &[u8], expires_at_ms: Option<u64>, hash: &Hash) -> io::Result<()> {
+    /// Fails unless `pairs` yields exactly `len`.
+    pub fn hash<B: AsRef<[u8]>>(
+        &mut self,
+        name: &[u8],
+        expires_at_ms: Option<u64>,
+        len: usize,
+        pairs: impl Iterator<Item = (B, B)>,
+    ) -> io::Result<()> {
         self.put_key(kind::HASH, name, expires_at_ms)?;
-        self.put_members(hash.len(), hash.iter(), |writer, (field, value)| {
-            writer.put_string(&field)?;
-            writer.put_string(&value)
+        self.put_members(len, pairs, |writer, (field, value)| {
+            writer.put_string(field.as_ref())?;
+            writer.put_string(value.as_ref())
         })
     }
 
@@ -117,16 +123,18 @@ impl<W: Write> Writer<W> {
         stream: &Stream,
     ) -> io::Result<()> {
         let kind = stream::kind_for(stream);
-        if kind == kind::STREAM_2 {
-            self.lone_version = self.lone_version.and(Some(10));
-        }
+
         self.put_key(kind, name, expires_at_ms)?;
         let count = stream::nodes(stream).count();
         self.put_members(count, stream::nodes(stream), |writer, node| {
             writer.put_string(&node[0].0.to_bytes())?;
             writer.put_string(&stream::encode_node(&node))
         })?;
-        (stream::trailer(stream).into_iter()).try_for_each(|number| self.put_number(number))
+        (stream::trailer(stream).into_iter()).try_for_each(|number| self.put_number(number))?;
+        let all = stream.groups();
+        self.put_members(all.len(), all.iter(), |writer, group| {
+            groups::write(writer, kind, group)
+        })
     }
 
     /// Ends the dump and flushes it. Syncing is up to the caller.
@@ -142,7 +150,12 @@ impl<W: Write> Writer<W> {
         Ok(self.out)
     }
 
-    fn put_key(&mut self, kind: u8, name: &[u8], expires_at_ms: Option<u64>) -> io::Result<()> {
+    pub(super) fn put_key(
+        &mut self,
+        kind: u8,
+        name: &[u8],
+        expires_at_ms: Option<u64>,
+    ) -> io::Result<()> {
         if self.lone_version.is_some() {
             return self.put(&[kind]);
         }
@@ -154,7 +167,7 @@ impl<W: Write> Writer<W> {
         self.put_string(name)
     }
 
-    fn put_members<T>(
+    pub(super) fn put_members<T>(
         &mut self,
         len: usize,
         members: impl Iterator<Item = T>,
@@ -173,13 +186,13 @@ impl<W: Write> Writer<W> {
     }
 
     #[inline]
-    fn put_string(&mut self, bytes: &[u8]) -> io::Result<()> {
+    pub(super) fn put_string(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.put_number(bytes.len() as u64)?;
         self.put(bytes)
     }
 
     #[inline]
-    fn put_number(&mut self, number: u64) -> io::Result<()> {
+    pub(super) fn put_number(&mut self, number: u64) -> io::Result<()> {
         let bytes = number.to_be_bytes();
         let (first, rest) = match number {
             ..0x40 => return self.put(&bytes[7..]),
@@ -192,7 +205,7 @@ impl<W: Write> Writer<W> {
     }
 
     #[inline]
-    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+    pub(super) fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
         if self.buffer.len() + bytes.len() > BUFFER_BYTES {
             return self.write_through(bytes);
         }
