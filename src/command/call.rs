@@ -1,6 +1,7 @@
 //! One running command: its arguments, its reply and its allowance of work.
 
 use super::{Budget, Host, Message, Options, Outcome, Wait, cost};
+use crate::keyspace::{UnixMs, now_ms};
 use crate::resp::{Args, Reply};
 
 pub struct Call<'a> {
@@ -12,6 +13,7 @@ pub struct Call<'a> {
     pub outbox: &'a mut Vec<Message>,
     /// Whether another server has run it already, so that the result must be the same.
     pub is_replayed: bool,
+    pub is_in_script: bool,
     /// Set by a blocking command that found nothing. Its reply stands only if it may not block.
     pub wait: Option<Wait>,
 }
@@ -38,6 +40,7 @@ impl<'a> Call<'a> {
             host: self.host,
             outbox: self.outbox,
             is_replayed: self.is_replayed,
+            is_in_script: self.is_in_script,
             wait: None,
         }
     }
@@ -53,6 +56,11 @@ impl<'a> Call<'a> {
         self.afford_bytes(string.map_or(0, <[u8]>::len))?;
         self.reply.bulk_or_null(string);
         Ok(())
+    }
+
+    /// The time to record. For a primary's commands, `now` stands still.
+    pub fn wall_time(&self, now: UnixMs) -> UnixMs {
+        if self.is_replayed { now_ms() } else { now }
     }
 
     /// The longest that a string may grow. A primary has gone by its own setting.

@@ -106,6 +106,21 @@ impl Error {
         )
     }
 
+    /// A whole line, with two of a client's names between its parts.
+    pub fn naming([start, middle, end]: [&str; 3], names: [&[u8]; 2]) -> Self {
+        let [first, second] = names.map(|name| quotable(name, QUOTED_BYTES));
+        Self::Line(
+            [
+                start.as_bytes(),
+                first,
+                middle.as_bytes(),
+                second,
+                end.as_bytes(),
+            ]
+            .concat(),
+        )
+    }
+
     /// For a subcommand whose arity allows more arguments than it takes.
     pub fn extra_arguments(args: Args<'_>) -> Self {
         let command = String::from_utf8_lossy(args.at(0)).to_uppercase();

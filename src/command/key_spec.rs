@@ -24,6 +24,8 @@ pub enum Find {
     },
     /// The argument at this index says how many keys follow it.
     Counted(usize),
+    /// The same, where each key is followed by its value.
+    CountedPairs(usize),
     /// Argument 2, in the database that COPY's options name.
     CopyDestination,
     /// Argument 1, in the database that argument 2 names.
@@ -60,13 +62,19 @@ fn geo_destination(args: Args<'_>, word: &str, mut at: usize) -> Range<usize> {
     found
 }
 
-/// Where XREAD's keys start, and whether it has BLOCK. Each option before them has one value.
+/// Where the keys of XREAD or XREADGROUP start, and whether it has BLOCK.
 fn xread_options(args: Args<'_>) -> (usize, bool) {
-    let is = |at: usize, word: &[u8]| args.at(at).eq_ignore_ascii_case(word);
-    let mut options = (1..args.len()).step_by(2);
-    let end = options.clone().find(|&at| is(at, b"streams"));
-    let end = end.unwrap_or(args.len());
-    (end + 1, options.any(|at| at < end && is(at, b"block")))
+    let (mut at, mut blocks) = (1, false);
+    while let Some(word) = args.get(at).map(Word::new) {
+        blocks |= word.get() == b"block";
+        at += match word.get() {
+            b"streams" => break,
+            b"noack" => 1,
+            b"group" => 3,
+            _ => 2,
+        };
+    }
+    (at.min(args.len()) + 1, blocks)
 }
 
 pub(super) fn xread_blocks(args: Args<'_>) -> bool {
@@ -107,6 +115,13 @@ impl Find {
             Self::Streams => {
                 let first = xread_options(args).0;
                 (first..first + args.tail(first).len() / 2, 1)
+            }
+            Self::CountedPairs(at) => {
+                let len = 2 * Self::Counted(at).indexes(args).0.len();
+                (
+                    at + 1..at + 1 + if at + len < args.len() { len } else { 0 },
+                    2,
+                )
             }
             Self::Counted(at) => {
                 let count = parse_int(args.at(at)).and_then(|count| usize::try_from(count).ok());

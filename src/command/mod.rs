@@ -45,6 +45,6 @@ pub use parse::{Options, Word, int, parse_db};
 pub use prefetch::{Prefetch, Prefetcher};
 pub use spec::{Flags, Handler, SessionCommand, Spec};
 pub use table::COMMANDS;
-pub use wait::{Wait, WaitKind, Want};
+pub use wait::{Wait, WaitKind, Want, parse_ms, parse_wait};
 
 pub type Outcome = Result<(), Error>;

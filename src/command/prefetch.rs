@@ -60,7 +60,7 @@ impl<'a> Prefetcher<'a> {
             (Value::Hash(hash), Prefetch::Member) => return hash.expect_field(args.at(2)),
             (Value::Hash(hash), _) => return hash.expect_field(b""),
             (Value::List(list), _) => return list.expect_any(),
-            (Value::String(_) | Value::Set(_) | Value::Stream(_) | Value::Expiring(_), _) => return,
+            _ => return,
         };
         let has_option = |word: &str| {
             (args.get(4)).is_some_and(|option| option.eq_ignore_ascii_case(word.as_bytes()))

@@ -149,10 +149,11 @@ impl Spec {
         (self.flags.contains(Flags::BY_NAME) && !members.iter().any(is_cap)).then_some(members)
     }
 
-    /// Its flags for one request. A read blocks only if it asks to.
+    /// Its flags for one request. A read of streams blocks only if it asks to.
     #[inline]
     pub fn flags_for(&self, args: Args<'_>) -> Flags {
-        let may_block = self.flags & (Flags::BLOCKS | Flags::WRITE) == Flags::BLOCKS;
+        let may_block =
+            self.flags.contains(Flags::BLOCKS) && matches!(self.keys, [KeySpec(Find::Streams, _)]);
         if may_block && !xread_blocks(args) {
             self.flags - Flags::BLOCKS
         } else {

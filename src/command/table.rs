@@ -31,6 +31,11 @@ const READS_ALL: Keys = &[KeySpec(span(1, -1), Shared)];
 const READS_COUNTED: Keys = &[KeySpec(Find::Counted(1), Shared)];
 const READS_STREAMS: Keys = &[KeySpec(Find::Streams, Shared)];
 const CHANGES_ONE: Keys = &[KeySpec(span(1, 1), Exclusive)];
+const CHANGES_SECOND: Keys = &[KeySpec(span(2, 2), Exclusive)];
+const READS_TWO: Keys = &[KeySpec(span(1, 2), Shared)];
+const CONSUMES_STREAMS: Keys = &[KeySpec(Find::Streams, Exclusive)];
+const CHANGES_COUNTED_PAIRS: Keys = &[KeySpec(Find::CountedPairs(1), Exclusive)];
+const STORES_AFTER_WORD: Keys = &[CHANGES_SECOND[0], KeySpec(span(3, -1), Shared)];
 const CHANGES_TWO: Keys = &[KeySpec(span(1, 2), Exclusive)];
 const CHANGES_ALL: Keys = &[KeySpec(span(1, -1), Exclusive)];
 const CHANGES_PAIRS: Keys = &[KeySpec(
@@ -283,27 +288,27 @@ fn rows() -> Vec<Spec> {
                 "Lists the places near another.";
         }
         "hash" {
-            "hset", -4, CHANGES_ONE, [GROWS FAST], Write(hash::hset),
+            "hset", -4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::hset),
                 "Sets fields.", Member;
-            "hmset", -4, CHANGES_ONE, [GROWS FAST], Write(hash::hmset),
+            "hmset", -4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::hmset),
                 "Sets fields, and answers OK.", Member;
-            "hsetnx", 4, CHANGES_ONE, [GROWS FAST], Write(hash::hsetnx),
+            "hsetnx", 4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::hsetnx),
                 "Sets a field if it is absent.", Member;
-            "hdel", -3, CHANGES_ONE, [FAST], Write(hash::hdel),
+            "hdel", -3, CHANGES_ONE, [FAST BY_NAME], Write(hash::hdel),
                 "Removes fields.", Member;
-            "hincrby", 4, CHANGES_ONE, [GROWS FAST], Write(hash::hincrby),
+            "hincrby", 4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::hincrby),
                 "Adds an integer to a field.", Member;
-            "hincrbyfloat", 4, CHANGES_ONE, [GROWS FAST], Write(hash::hincrbyfloat),
+            "hincrbyfloat", 4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::hincrbyfloat),
                 "Adds a number to a field.", Member;
-            "hget", 3, READS_ONE, [], Read(hash::hget),
+            "hget", 3, READS_ONE, [BY_NAME], Read(hash::hget),
                 "Gives a field's value.", Member;
-            "hmget", -3, READS_ONE, [], Read(hash::hmget),
+            "hmget", -3, READS_ONE, [BY_NAME], Read(hash::hmget),
                 "Gives the values of several fields.", Member;
-            "hexists", 3, READS_ONE, [FAST], Read(hash::hexists),
+            "hexists", 3, READS_ONE, [FAST BY_NAME], Read(hash::hexists),
                 "Says whether a field is there.", Member;
-            "hstrlen", 3, READS_ONE, [FAST], Read(hash::hstrlen),
+            "hstrlen", 3, READS_ONE, [FAST BY_NAME], Read(hash::hstrlen),
                 "Gives the length of a field's value.", Member;
-            "hlen", 2, READS_ONE, [FAST], Read(|keys, call| members::cardinality(keys, call, Kind::Hash)),
+            "hlen", 2, READS_ONE, [FAST BY_NAME], Read(|keys, call| members::cardinality(keys, call, Kind::Hash)),
                 "Counts the fields.";
             "hkeys", 2, READS_ONE, [], Read(|keys, call| hash::list(keys, call, hash::Part::Fields)),
                 "Lists the fields.";
@@ -315,6 +320,30 @@ fn rows() -> Vec<Spec> {
                 "Picks fields at random.";
             "hscan", -3, READS_ONE, [], Read(hash::hscan),
                 "Walks the fields with a cursor.";
+            "hexpire", -6, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| hash::expire::hexpire(keys, call, Time::Seconds)),
+                "Sets fields' deadlines in seconds from now.";
+            "hpexpire", -6, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| hash::expire::hexpire(keys, call, Time::Milliseconds)),
+                "Sets fields' deadlines in milliseconds from now.";
+            "hexpireat", -6, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| hash::expire::hexpire(keys, call, Time::UnixSeconds)),
+                "Sets fields' deadlines in Unix seconds.";
+            "hpexpireat", -6, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| hash::expire::hexpire(keys, call, Time::UnixMilliseconds)),
+                "Sets fields' deadlines in Unix milliseconds.";
+            "httl", -5, READS_ONE, [FAST BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::Seconds)),
+                "Gives fields' deadlines in seconds from now.";
+            "hpttl", -5, READS_ONE, [FAST BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::Milliseconds)),
+                "Gives fields' deadlines in milliseconds from now.";
+            "hexpiretime", -5, READS_ONE, [FAST BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::UnixSeconds)),
+                "Gives fields' deadlines in Unix seconds.";
+            "hpexpiretime", -5, READS_ONE, [FAST BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::UnixMilliseconds)),
+                "Gives fields' deadlines in Unix milliseconds.";
+            "hpersist", -5, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| member_expire::persist(keys, call, Kind::Hash)),
+                "Clears fields' deadlines.";
+            "hgetex", -5, CHANGES_ONE, [BY_NAME], Write(hash::expire::hgetex),
+                "Gives fields' values, and sets or clears their deadlines.";
+            "hsetex", -6, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::expire::hsetex),
+                "Sets fields and their deadlines.";
+            "hgetdel", -5, CHANGES_ONE, [BY_NAME], Write(hash::expire::hgetdel),
+                "Gives fields' values and removes them.";
         }
         "list" {
             "lpush", -3, CHANGES_ONE, [GROWS FAST], Write(|keys, call| list::push(keys, call, Side::Left)),
@@ -379,10 +408,42 @@ fn rows() -> Vec<Spec> {
                 "Lists entries by id, latest first.";
             "xread", -4, READS_STREAMS, [BLOCKS], Read(stream::read::xread),
                 "Lists the entries after an id in several streams, and may wait for some.";
+            "xdelex", -5, CHANGES_ONE, [FAST], Write(|keys, call| stream::write::remove(keys, call, false)),
+                "Removes entries by id, minding the consumer groups.";
+            "xgroup", -2, NO_KEYS, [], Container,
+                "Manages a stream's consumer groups.";
+            "xgroup|create", -5, CHANGES_SECOND, [GROWS], Write(|keys, call| stream::groups::place(keys, call, true)),
+                "Makes a group.";
+            "xgroup|setid", -5, CHANGES_SECOND, [], Write(|keys, call| stream::groups::place(keys, call, false)),
+                "Sets how far a group has read.";
+            "xgroup|destroy", 4, CHANGES_SECOND, [], Write(stream::groups::destroy),
+                "Removes a group.";
+            "xgroup|createconsumer", 5, CHANGES_SECOND, [GROWS], Write(stream::groups::create_consumer),
+                "Adds a consumer to a group.";
+            "xgroup|delconsumer", 5, CHANGES_SECOND, [], Write(stream::groups::delete_consumer),
+                "Removes a consumer and its pending entries.";
+            "xgroup|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
+                "Lists the subcommands.";
+            "xreadgroup", -7, CONSUMES_STREAMS, [BLOCKS], Write(stream::consume::xreadgroup),
+                "Gives a consumer its group's next entries, and may wait for some.";
+            "xack", -4, CHANGES_ONE, [FAST], Write(stream::groups::xack),
+                "Acknowledges pending entries.";
+            "xackdel", -6, CHANGES_ONE, [FAST], Write(|keys, call| stream::write::remove(keys, call, true)),
+                "Acknowledges pending entries and removes them.";
+            "xpending", -3, READS_ONE, [], Read(stream::inspect::xpending),
+                "Lists or counts a group's pending entries.";
+            "xclaim", -6, CHANGES_ONE, [], Write(stream::claim::xclaim),
+                "Passes pending entries to another consumer.";
+            "xautoclaim", -6, CHANGES_ONE, [], Write(stream::claim::xautoclaim),
+                "Passes the entries that have been pending long to another consumer.";
             "xinfo", -2, NO_KEYS, [], Container,
                 "Inspects a stream.";
-            "xinfo|stream", -3, READS_SECOND, [], Read(stream::read::xinfo_stream),
+            "xinfo|stream", -3, READS_SECOND, [], Read(stream::inspect::xinfo_stream),
                 "Describes a stream.";
+            "xinfo|groups", 3, READS_SECOND, [], Read(stream::inspect::xinfo_groups),
+                "Describes a stream's consumer groups.";
+            "xinfo|consumers", 4, READS_SECOND, [], Read(stream::inspect::xinfo_consumers),
+                "Describes a group's consumers.";
             "xinfo|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
         }
@@ -429,6 +490,38 @@ fn rows() -> Vec<Spec> {
                 "Adds to a counter.";
             "decrby", 3, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::increment(keys, call, -1)),
                 "Takes from a counter.";
+            "msetex", -4, CHANGES_COUNTED_PAIRS, [GROWS], Write(string::msetex),
+                "Sets several strings with one deadline.";
+            "delex", -2, CHANGES_ONE, [FAST], Write(string::condition::delex),
+                "Removes a key, perhaps only if it has a given value.";
+            "digest", 2, READS_ONE, [], Read(string::condition::digest),
+                "Gives a string's XXH3 hash.";
+            "lcs", -3, READS_TWO, [], Read(string::lcs::lcs),
+                "Finds the longest subsequence that two strings share.";
+        }
+        "bitmap" {
+            "setbit", 4, CHANGES_ONE, [GROWS FAST], Write(string::bitmap::setbit),
+                "Sets or clears a bit.";
+            "getbit", 3, READS_ONE, [FAST], Read(string::bitmap::getbit),
+                "Gives a bit.";
+            "bitcount", -2, READS_ONE, [], Read(string::bitmap::bitcount),
+                "Counts the bits that are set.";
+            "bitpos", -3, READS_ONE, [], Read(string::bitmap::bitpos),
+                "Finds the first bit that is set, or clear.";
+            "bitop", -4, STORES_AFTER_WORD, [GROWS], Write(string::bitmap::bitop),
+                "Stores a combination of bitmaps.";
+            "bitfield", -2, CHANGES_ONE, [GROWS], Write(string::bitfield::bitfield),
+                "Reads and changes integers of any width.";
+            "bitfield_ro", -2, READS_ONE, [FAST], Read(string::bitfield::bitfield_ro),
+                "Reads integers of any width.";
+        }
+        "hyperloglog" {
+            "pfadd", -2, CHANGES_ONE, [GROWS FAST], Write(string::hyperloglog::pfadd),
+                "Adds elements to a HyperLogLog.";
+            "pfcount", -2, READS_ALL, [], Read(string::hyperloglog::pfcount),
+                "Estimates how many distinct elements have been added.";
+            "pfmerge", -2, STORES_ALL, [GROWS], Write(string::hyperloglog::pfmerge),
+                "Merges HyperLogLogs into one.";
         }
         "generic" {
             "sort", -2, SORTS, [GROWS FINDS_KEYS], Write(sort::sort),

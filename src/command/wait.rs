@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::Error;
 use crate::collections::Score;
-use crate::keyspace::{UnixMs, Value, View};
-use crate::resp::{Reply, parse_float};
+use crate::command::parse::int;
+use crate::keyspace::{UnixMs, Value, View, now_ms};
+use crate::resp::{Args, Reply, parse_float, parse_int};
 
 /// Which members of a sorted set a pop may take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +48,8 @@ pub enum WaitKind {
     Elements,
     /// A stream's entries, with ids above the threshold.
     Entries,
+    /// The entries that a consumer group has yet to read. The threshold stands for the group.
+    GroupEntries,
 }
 
 fn lowest_score(value: &Value) -> Option<Score> {
@@ -54,12 +57,13 @@ fn lowest_score(value: &Value) -> Option<Score> {
 }
 
 impl WaitKind {
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::Members(Readiness::Any),
         Self::Members(Readiness::DueInSeconds),
         Self::Members(Readiness::DueInMilliseconds),
         Self::Elements,
         Self::Entries,
+        Self::GroupEntries,
     ];
 
     /// Its place in [`Self::ALL`].
@@ -68,10 +72,11 @@ impl WaitKind {
             Self::Members(readiness) => readiness as usize,
             Self::Elements => 3,
             Self::Entries => 4,
+            Self::GroupEntries => 5,
         }
     }
 
-    pub fn is_ready(self, value: &Value, threshold: u128, now: UnixMs) -> bool {
+    fn is_ready(self, value: &Value, threshold: u128, now: UnixMs) -> bool {
         match self {
             Self::Members(readiness) => {
                 lowest_score(value).is_some_and(|lowest| lowest <= readiness.highest_score(now))
@@ -80,6 +85,7 @@ impl WaitKind {
             Self::Entries => value
                 .as_stream()
                 .is_ok_and(|stream| u128::from(stream.top_id()) > threshold),
+            Self::GroupEntries => false,
         }
     }
 
@@ -87,13 +93,23 @@ impl WaitKind {
     pub fn due_at(self, value: &Value) -> Option<UnixMs> {
         match self {
             Self::Members(readiness) => Some(readiness.due_at(lowest_score(value)?)),
-            Self::Elements | Self::Entries => None,
+            Self::Elements | Self::Entries | Self::GroupEntries => None,
         }
     }
 
-    /// Whether a waiter removes what it gets. One that only reads hears of all its keys at once.
+    /// Whether what a waiter gets is lost to others.
     pub fn consumes(self) -> bool {
         self != Self::Entries
+    }
+
+    /// Whether a waiter hears of all its keys at once, and not only of the first that is ready.
+    pub fn hears_of_all(self) -> bool {
+        matches!(self, Self::Entries | Self::GroupEntries)
+    }
+
+    /// Whether the waiters of each threshold form a line that is ready apart from the others.
+    pub fn has_lines(self) -> bool {
+        self == Self::GroupEntries
     }
 }
 
@@ -104,6 +120,11 @@ pub trait Want: Send + Sync {
 
     fn threshold(&self, _place: usize) -> u128 {
         0
+    }
+
+    /// Whether a key with this value, or with none, has something for it.
+    fn is_ready(&self, value: Option<&Value>, threshold: u128, now: UnixMs) -> bool {
+        value.is_some_and(|value| self.kind().is_ready(value, threshold, now))
     }
 
     /// Whether its last key is not awaited, but receives what is taken.
@@ -137,10 +158,26 @@ pub(super) fn parse_timeout(arg: &[u8], now: UnixMs) -> Result<Option<Duration>,
     check_timeout((seconds * 1000.0).ceil(), now)
 }
 
-pub(super) fn check_timeout(ms: f64, now: UnixMs) -> Result<Option<Duration>, Error> {
+fn check_timeout(ms: f64, now: UnixMs) -> Result<Option<Duration>, Error> {
     match ms {
         ms if ms < 0.0 => Err(Error::Invalid("timeout is negative")),
         ms if ms + now as f64 >= i64::MAX as f64 => Err(Error::Invalid("timeout is out of range")),
         ms => Ok((ms > 0.0).then(|| Duration::from_millis(ms as u64))),
     }
+}
+
+/// A timeout in milliseconds, where zero means none.
+pub fn parse_ms(arg: &[u8]) -> Result<Duration, Error> {
+    let ms = parse_int(arg).ok_or(Error::Invalid("timeout is not an integer or out of range"))?;
+    Ok(check_timeout(ms as f64, now_ms())?.unwrap_or_default())
+}
+
+/// How many replicas WAIT wants, and its timeout.
+pub fn parse_wait(args: Args<'_>, is_on_replica: bool) -> Result<(usize, Duration), Error> {
+    if is_on_replica {
+        return Err(Error::Invalid(
+            "WAIT cannot be used with replica instances.",
+        ));
+    }
+    Ok((int(args.at(1))?.max(0) as usize, parse_ms(args.at(2))?))
 }

@@ -12,7 +12,8 @@ use super::vm::{Guard, Native, Raise, Returns, Slot, Stack, Value};
 const REMOVED: [&str; 6] = [
     "dofile", "loadfile", "print", "getfenv", "setfenv", "newproxy",
 ];
-const LIBRARIES: [&str; 9] = [
+const LIBRARIES: [&str; 10] = [
+    "os",
     "string",
     "table",
     "math",

@@ -39,6 +39,7 @@ pub struct JsonOptions {
     pub encodes_invalid_numbers: bool,
     pub invalid_numbers_are_null: bool,
     pub decodes_invalid_numbers: bool,
+    pub marks_arrays: bool,
 }
 
 impl JsonOptions {
@@ -59,6 +60,7 @@ impl Default for JsonOptions {
             encodes_invalid_numbers: false,
             invalid_numbers_are_null: false,
             decodes_invalid_numbers: true,
+            marks_arrays: false,
         }
     }
 }

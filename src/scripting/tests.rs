@@ -101,7 +101,7 @@ fn no_script_changes_what_the_next_one_sees() {
 
 #[test]
 fn files_modules_environments_and_bytecode_are_out_of_reach() {
-    let names = "io os debug package require dofile loadfile print getfenv setfenv newproxy module";
+    let names = "io debug package require dofile loadfile print getfenv setfenv newproxy module";
     for name in names.split(' ') {
         assert_fails(&format!("return {name}"), "nonexistent global variable");
     }

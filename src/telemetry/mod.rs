@@ -127,6 +127,7 @@ pub struct Stats {
     pub delivered_messages: Count,
     /// Clients closed by `client-output-buffer-limit`.
     pub output_limit_closes: Count,
+    pub online_replicas: Count,
 }
 
 impl Stats {
@@ -145,6 +146,7 @@ impl Stats {
             errors: Errors::default(),
             delivered_messages: Count::default(),
             output_limit_closes: Count::default(),
+            online_replicas: Count::default(),
         }
     }
 

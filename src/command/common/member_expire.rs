@@ -1,9 +1,9 @@
-//! Deadlines of single members, in sets of both kinds. The replies are those of HEXPIRE's family.
+//! Deadlines of single members, in sets of both kinds, and of a hash's fields.
 
 use super::time::{Condition, Time};
 use crate::command::parse::{at_least, int};
 use crate::command::{Call, Error, Outcome};
-use crate::keyspace::{Kind, Reader, UnixMs, View};
+use crate::keyspace::{Editor, Kind, Reader, UnixMs, View};
 use crate::resp::Args;
 
 const NO_MEMBER: i64 = -2;
@@ -12,56 +12,95 @@ const CONDITION_NOT_MET: i64 = 0;
 const DONE: i64 = 1;
 const DELETED: i64 = 2;
 
-/// The limit that Redis puts on a field's deadline. A score holds it exactly.
+/// A score holds it exactly.
 const MAX_DEADLINE: i64 = (1 << 48) - 1;
 
-/// Parses `MEMBERS n member…`, and starts the reply.
-fn parse_members<'a>(call: &mut Call<'a>, at: usize) -> Result<Args<'a>, Error> {
+/// Parses `MEMBERS n member…` or `FIELDS n field…`, and starts the reply.
+pub fn parse_members<'a>(call: &mut Call<'a>, kind: Kind, at: usize) -> Result<Args<'a>, Error> {
+    const OF_MEMBERS: [&str; 4] = [
+        "members",
+        "Mandatory argument MEMBERS is missing or not at the right position",
+        "Parameter `numMembers` should be greater than 0",
+        "The `numMembers` parameter must match the number of arguments",
+    ];
+    const OF_FIELDS: [&str; 4] = [
+        "fields",
+        "Mandatory argument FIELDS is missing or not at the right position",
+        "Number of fields must be a positive integer",
+        "The `numfields` parameter must match the number of arguments",
+    ];
+    let [word, no_word, bad_count, wrong_count] = if kind == Kind::Hash {
+        OF_FIELDS
+    } else {
+        OF_MEMBERS
+    };
     let mut options = call.options(at);
-    if !options.take("members") {
-        return Err(Error::Invalid(
-            "Mandatory argument MEMBERS is missing or not at the right position",
-        ));
+    if !options.take(word) {
+        return Err(Error::Invalid(no_word));
     }
-    let count = at_least(
-        1,
-        options.value()?,
-        Error::Invalid("Parameter `numMembers` should be greater than 0"),
-    )?;
+    let count = at_least(1, options.value()?, Error::Invalid(bad_count))?;
     if count != options.rest().len() {
-        return Err(Error::Invalid(
-            "The `numMembers` parameter must match the number of arguments",
-        ));
+        return Err(Error::Invalid(wrong_count));
     }
     call.reply.array(count);
     Ok(options.rest())
 }
 
+pub fn parse_deadline(
+    call: &Call<'_>,
+    kind: Kind,
+    (time, arg): (Time, &[u8]),
+    now: UnixMs,
+) -> Result<UnixMs, Error> {
+    /// Redis's limit. A primary has gone by its own.
+    const MAX_FIELD_DEADLINE: i64 = (1 << 46) - 1;
+    let amount = int(arg)?;
+    if amount < 0 {
+        return Err(Error::Invalid("invalid expire time, must be >= 0"));
+    }
+    let max = if kind == Kind::Hash {
+        MAX_FIELD_DEADLINE
+    } else {
+        MAX_DEADLINE
+    };
+    match time.deadline(amount, now) {
+        Some(deadline) if deadline <= max || call.is_replayed => {
+            Ok(deadline.min(MAX_DEADLINE) as UnixMs)
+        }
+        _ => Err(Error::ExpireTime(call.name)),
+    }
+}
+
+/// Gives one member a deadline, and returns the reply for it.
+pub fn expire_one(
+    editor: &mut Editor<'_>,
+    member: &[u8],
+    condition: Condition,
+    deadline: UnixMs,
+    now: UnixMs,
+) -> i64 {
+    if editor.value().score(member).is_none() {
+        NO_MEMBER
+    } else if !condition.allows(editor.value().deadline(member), deadline as i64) {
+        CONDITION_NOT_MET
+    } else if deadline <= now {
+        editor.remove(member);
+        DELETED
+    } else {
+        editor.set_deadline(member, Some(deadline));
+        DONE
+    }
+}
+
 pub fn expire(view: &mut View<'_>, call: &mut Call<'_>, kind: Kind, time: Time) -> Outcome {
     let now = view.now;
     view.edit(kind, call.key(), |editor| {
-        let amount = int(call.args.at(2))?;
-        if amount < 0 {
-            return Err(Error::Invalid("invalid expire time, must be >= 0"));
-        }
-        let deadline = time
-            .deadline(amount, now)
-            .filter(|&deadline| deadline <= MAX_DEADLINE);
-        let deadline = deadline.ok_or(Error::ExpireTime(call.name))?;
+        let deadline = parse_deadline(call, kind, (time, call.args.at(2)), now)?;
         let mut condition = Condition::default();
         let members_at = 3 + usize::from(condition.add(call.args.at(3)));
-        for member in parse_members(call, members_at)?.iter() {
-            call.reply.int(if editor.value().score(member).is_none() {
-                NO_MEMBER
-            } else if !condition.allows(editor.value().deadline(member), deadline) {
-                CONDITION_NOT_MET
-            } else if deadline as UnixMs <= now {
-                editor.remove(member);
-                DELETED
-            } else {
-                editor.set_deadline(member, Some(deadline as UnixMs));
-                DONE
-            });
+        for member in parse_members(call, kind, members_at)?.iter() {
+            call.reply
+                .int(expire_one(editor, member, condition, deadline, now));
         }
         Ok(())
     })
@@ -69,7 +108,7 @@ pub fn expire(view: &mut View<'_>, call: &mut Call<'_>, kind: Kind, time: Time) 
 
 pub fn ttl(reader: Reader<'_>, call: &mut Call<'_>, kind: Kind, time: Time) -> Outcome {
     let value = reader.value_of(kind, call.key())?;
-    for member in parse_members(call, 2)?.iter() {
+    for member in parse_members(call, kind, 2)?.iter() {
         call.reply
             .int(match value.filter(|value| value.score(member).is_some()) {
                 None => NO_MEMBER,
@@ -83,7 +122,7 @@ pub fn ttl(reader: Reader<'_>, call: &mut Call<'_>, kind: Kind, time: Time) -> O
 
 pub fn persist(view: &mut View<'_>, call: &mut Call<'_>, kind: Kind) -> Outcome {
     view.edit(kind, call.key(), |editor| {
-        for member in parse_members(call, 2)?.iter() {
+        for member in parse_members(call, kind, 2)?.iter() {
             call.reply.int(
                 match (
                     editor.value().score(member),

@@ -13,6 +13,17 @@ pub enum Time {
 }
 
 impl Time {
+    /// For the option EX, PX, EXAT or PXAT, in lower case.
+    pub fn named(word: &[u8]) -> Option<Self> {
+        Some(match word {
+            b"ex" => Self::Seconds,
+            b"px" => Self::Milliseconds,
+            b"exat" => Self::UnixSeconds,
+            b"pxat" => Self::UnixMilliseconds,
+            _ => return None,
+        })
+    }
+
     fn ms_per_unit(self) -> i64 {
         if matches!(self, Self::Seconds | Self::UnixSeconds) {
             1000
@@ -51,7 +62,7 @@ impl Time {
 }
 
 /// When a new deadline replaces the current one. No deadline counts as an endless one.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Condition {
     if_none: bool,
     if_any: bool,
@@ -70,6 +81,13 @@ impl Condition {
             _ => return false,
         }
         true
+    }
+
+    pub fn count(self) -> usize {
+        [self.if_none, self.if_any, self.if_later, self.if_sooner]
+            .into_iter()
+            .map(usize::from)
+            .sum()
     }
 
     pub fn check(self) -> Outcome {

@@ -1,11 +1,13 @@
 //! Hashes.
 
-use super::budget::cost;
-use super::common::random::{parse_picks, pick_positions};
-use super::common::scan::{Filter, parse_cursor, reply_cursor};
-use super::parse::int;
-use super::{Call, Error, Outcome};
+pub mod expire;
+
 use crate::collections::Hash;
+use crate::command::budget::cost;
+use crate::command::common::random::{parse_picks, pick_positions};
+use crate::command::common::scan::{Filter, parse_cursor, reply_cursor};
+use crate::command::parse::int;
+use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Kind, Reader, View};
 use crate::resp::{LongDouble, parse_int};
 
@@ -69,7 +71,7 @@ pub fn hincrby(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
             .ok_or(Error::Invalid("hash value is not an integer"))?
             .checked_add(amount)
             .ok_or(Error::Overflow)?;
-        editor.set_field(field, itoa::Buffer::new().format(new).as_bytes());
+        editor.update_field(field, itoa::Buffer::new().format(new).as_bytes());
         call.reply.int(new);
         Ok(())
     })
@@ -87,7 +89,7 @@ pub fn hincrbyfloat(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
             .ok_or(Error::Invalid("hash value is not a float"))?
             .sum_text(amount)
             .ok_or(Error::NotFinite)?;
-        editor.set_field(field, new.as_bytes());
+        editor.update_field(field, new.as_bytes());
         call.reply.bulk(new);
         Ok(())
     })

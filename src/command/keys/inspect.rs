@@ -61,7 +61,10 @@ fn encoding(value: &Value) -> &'static str {
         Value::List(list) if list.estimate_heap_bytes() <= LISTPACK_BYTES => "listpack",
         Value::List(_) => "quicklist",
         Value::Stream(_) => "stream",
-        Value::Expiring(_) => encoding(value.plain()),
+        Value::Expiring(_) => match encoding(value.plain()) {
+            "listpack" if value.as_hash().is_ok() => "listpackex",
+            plain => plain,
+        },
     }
 }
 

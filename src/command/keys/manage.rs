@@ -23,7 +23,12 @@ fn flush(view: &mut View<'_>, call: &mut Call<'_>, databases: impl Iterator<Item
     let mut options = call.options(1);
     let _ = options.take("sync") || options.take("async");
     options.finish()?;
+    // Those who watch or await a key hear that it has gone.
+    let mut removed = call.host.keys_of_interest();
+    removed.retain(|key| view.store.get(key.key()).is_some());
     databases.for_each(|db| view.select(db).flush());
+    removed.retain(|key| view.store.get(key.key()).is_none());
+    removed.iter().for_each(|key| view.journal.touch(key.key()));
     call.reply.ok();
     Ok(())
 }

@@ -23,10 +23,11 @@ struct Sort<'a> {
     count: usize,
     /// The index of the argument after STORE.
     destination: Option<usize>,
+    is_in_script: bool,
 }
 
 impl<'a> Sort<'a> {
-    fn parse(args: Args<'a>, may_store: bool) -> Result<Self, Error> {
+    fn parse(args: Args<'a>, may_store: bool, is_in_script: bool) -> Result<Self, Error> {
         let mut sort = Self {
             source: args.at(1),
             by: Pattern::Element,
@@ -36,6 +37,7 @@ impl<'a> Sort<'a> {
             offset: 0,
             count: usize::MAX,
             destination: None,
+            is_in_script,
         };
         let (mut options, mut is_unsorted) = (Options::new(args.tail(2)), false);
         while let Some(word) = options.word() {
@@ -82,10 +84,11 @@ impl<'a> Sort<'a> {
             return Ok(Vec::new());
         };
         if matches!(self.by, Pattern::Nothing) && value.as_set().is_ok() {
-            // What is stored must not depend on how the set happens to be laid out.
-            match self.destination {
-                Some(_) => (self.by, self.is_alpha) = (Pattern::Element, true),
-                None => self.is_descending = false,
+            // What is or may be stored must not depend on how the set happens to be laid out.
+            if self.destination.is_some() || self.is_in_script {
+                (self.by, self.is_alpha) = (Pattern::Element, true);
+            } else {
+                self.is_descending = false;
             }
         }
         let (len, is_sorted) = (value.size(), matches!(self.by, Pattern::Nothing));
@@ -102,9 +105,7 @@ impl<'a> Sort<'a> {
             Value::List(list) => list.range(span).collect(),
             Value::Set(set) => set.range(span).collect(),
             Value::SortedSet(set) => set.range(span).map(|(member, _)| member).collect(),
-            Value::String(_) | Value::Hash(_) | Value::Stream(_) | Value::Expiring(_) => {
-                return Err(WrongType.into());
-            }
+            _ => return Err(WrongType.into()),
         };
         if is_reversed {
             elements.reverse();
@@ -197,7 +198,7 @@ fn weight(text: Option<&[u8]>) -> Result<f64, Error> {
 
 /// The argument that names SORT's destination, if there is one.
 pub fn destination(args: Args<'_>) -> Range<usize> {
-    let at = Sort::parse(args, true)
+    let at = Sort::parse(args, true, false)
         .ok()
         .and_then(|sort| sort.destination);
     at.map_or(0..0, |at| at..at + 1)
@@ -209,10 +210,11 @@ pub fn further_keys<'a>(
     spec: &Spec,
     reader: Reader<'_>,
     args: Args<'a>,
+    is_in_script: bool,
     budget: &mut Budget,
 ) -> Result<impl Iterator<Item = Vec<u8>> + use<'a>, Error> {
     let (mut patterns, mut elements) = (Vec::new(), Vec::new());
-    if let Ok(mut sort) = Sort::parse(args, spec.name == "sort") {
+    if let Ok(mut sort) = Sort::parse(args, spec.name == "sort", is_in_script) {
         patterns = [&[sort.by][..], &sort.gets].concat();
         patterns.retain(|pattern| matches!(pattern, Pattern::Key { .. }));
         if !patterns.is_empty() {
@@ -233,13 +235,13 @@ fn reply(call: &mut Call<'_>, results: &[Option<Name>]) {
 }
 
 pub fn sort_ro(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    let results = Sort::parse(call.args, false)?.run(reader, call)?;
+    let results = Sort::parse(call.args, false, call.is_in_script)?.run(reader, call)?;
     reply(call, &results);
     Ok(())
 }
 
 pub fn sort(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
-    let mut sort = Sort::parse(call.args, true)?;
+    let mut sort = Sort::parse(call.args, true, call.is_in_script)?;
     let results = sort.run(view.reader(), call)?;
     let Some(destination) = sort.destination else {
         reply(call, &results);

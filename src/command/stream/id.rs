@@ -30,6 +30,10 @@ pub fn parse(arg: &[u8]) -> Result<StreamId, Error> {
     parse_or(arg, 0)
 }
 
+pub fn parse_all(args: crate::resp::Args<'_>) -> Result<smallvec::SmallVec<[StreamId; 4]>, Error> {
+    args.iter().map(parse).collect()
+}
+
 /// One end of a range. `inward` steps past an id that is excluded.
 fn parse_bound(
     arg: &[u8],

@@ -1,5 +1,10 @@
-//! Streams as logs of events. There are no consumer groups.
+//! Streams and their consumer groups.
 
+pub mod claim;
+pub mod consume;
+pub mod groups;
 mod id;
+pub mod inspect;
 pub mod read;
+mod references;
 pub mod write;

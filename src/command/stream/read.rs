@@ -7,8 +7,8 @@ use super::id;
 use crate::collections::{Body, Direction, Member, Stream, StreamId};
 use crate::command::budget::cost;
 use crate::command::parse::int;
-use crate::command::wait::{WaitKind, Want, check_timeout};
-use crate::command::{Budget, Call, Error, Outcome, Wait};
+use crate::command::wait::{WaitKind, Want};
+use crate::command::{Budget, Call, Error, Outcome, Wait, parse_ms};
 use crate::keyspace::{Reader, UnixMs, Value, View};
 use crate::resp::{Args, Reply, parse_int};
 
@@ -16,7 +16,7 @@ use crate::resp::{Args, Reply, parse_int};
 const BODY_BYTES_PER_UNIT: usize = 16;
 
 /// The work of replying with these entries. Their bytes are only added up if they are few.
-fn work(stream: &Stream, ranks: Range<usize>) -> usize {
+pub(super) fn work(stream: &Stream, ranks: Range<usize>) -> usize {
     let work = ranks.len() * cost::COMBINE;
     if Budget::SHARED_THREAD.covers(work) {
         work + stream.bytes_in(ranks) / BODY_BYTES_PER_UNIT
@@ -25,14 +25,19 @@ fn work(stream: &Stream, ranks: Range<usize>) -> usize {
     }
 }
 
-fn reply_entry(reply: &mut Reply, (id, body): (StreamId, Member<'_>)) {
+pub(super) fn reply_entry(reply: &mut Reply, (id, body): (StreamId, Member<'_>)) {
     reply.array(2);
     id::reply(reply, id);
     reply.array(Body(&body).count());
     Body(&body).for_each(|string| reply.bulk(string));
 }
 
-fn reply_entries(reply: &mut Reply, stream: &Stream, ranks: Range<usize>, direction: Direction) {
+pub(super) fn reply_entries(
+    reply: &mut Reply,
+    stream: &Stream,
+    ranks: Range<usize>,
+    direction: Direction,
+) {
     reply.array(ranks.len());
     let write = |entry| reply_entry(reply, entry);
     match direction {
@@ -70,6 +75,21 @@ pub fn range(reader: Reader<'_>, call: &mut Call<'_>, direction: Direction) -> O
     Ok(())
 }
 
+pub(super) fn reply_stream_count(reply: &mut Reply, count: usize) {
+    match count {
+        0 => reply.null_array(),
+        _ if reply.is_resp3() => reply.map(count),
+        _ => reply.array(count),
+    }
+}
+
+pub(super) fn reply_stream_name(reply: &mut Reply, key: &[u8]) {
+    if !reply.is_resp3() {
+        reply.array(2);
+    }
+    reply.bulk(key);
+}
+
 /// What XREAD asks for: up to `count` entries after an id, from each of its streams.
 struct Read {
     after: Vec<StreamId>,
@@ -95,16 +115,9 @@ impl Read {
             budget.spend(work(stream, ranks.clone()))?;
             found.extend((!ranks.is_empty()).then_some((key, stream, ranks)));
         }
-        match found.len() {
-            0 => reply.null_array(),
-            len if reply.is_resp3() => reply.map(len),
-            len => reply.array(len),
-        }
+        reply_stream_count(reply, found.len());
         for (key, stream, ranks) in &found {
-            if !reply.is_resp3() {
-                reply.array(2);
-            }
-            reply.bulk(key);
+            reply_stream_name(reply, key);
             reply_entries(reply, stream, ranks.clone(), Direction::Rising);
         }
         Ok(!found.is_empty())
@@ -131,16 +144,28 @@ impl Want for Read {
     }
 }
 
-struct Request<'a> {
-    count: usize,
+/// The arguments of XREAD or XREADGROUP.
+#[derive(Clone, Copy)]
+pub(super) struct Request<'a> {
+    pub count: usize,
     /// Whether it blocks, and then for how long.
-    block: Option<Option<Duration>>,
-    keys: Args<'a>,
-    ids: Args<'a>,
+    pub block: Option<Option<Duration>>,
+    pub group_and_consumer: Option<[&'a [u8]; 2]>,
+    pub needs_ack: bool,
+    pub keys: Args<'a>,
+    pub ids: Args<'a>,
 }
 
-fn parse_xread<'a>(call: &Call<'a>, now: UnixMs) -> Result<Request<'a>, Error> {
+pub(super) fn parse_request<'a>(call: &Call<'a>, is_of_group: bool) -> Result<Request<'a>, Error> {
     let (mut count, mut block, mut options) = (usize::MAX, None, call.options(1));
+    let (mut group_and_consumer, mut needs_ack) = (None, true);
+    let misplaced = |option: &[u8]| {
+        Error::quoting(
+            "The ",
+            option,
+            " option is only supported by XREADGROUP. You called XREAD instead.",
+        )
+    };
     loop {
         let word = options.word().ok_or(Error::Syntax)?;
         let rest = options.rest();
@@ -150,47 +175,54 @@ fn parse_xread<'a>(call: &Call<'a>, now: UnixMs) -> Result<Request<'a>, Error> {
                 most => count = most as usize,
             },
             b"block" => {
-                let ms = parse_int(options.value()?)
-                    .ok_or(Error::Invalid("timeout is not an integer or out of range"))?;
-                block = Some(check_timeout(ms as f64, now)?);
+                block =
+                    Some(Some(parse_ms(options.value()?)?).filter(|timeout| !timeout.is_zero()));
             }
             b"streams" if !rest.len().is_multiple_of(2) => {
-                return Err(Error::Invalid(
-                    "Unbalanced 'xread' list of streams: for each stream key an ID or '$' must be \
-                     specified.",
-                ));
+                let (name, ids) = (
+                    call.name,
+                    if is_of_group {
+                        " or '>'"
+                    } else {
+                        ", '+', or '$'"
+                    },
+                );
+                return Err(Error::line(format!(
+                    "ERR Unbalanced '{name}' list of streams: for each stream key an ID{ids} must \
+                     be specified."
+                )));
             }
             b"streams" if !rest.is_empty() => {
+                let (keys, ids) = (rest.slice(0..rest.len() / 2), rest.tail(rest.len() / 2));
                 return Ok(Request {
                     count,
                     block,
-                    keys: rest.slice(0..rest.len() / 2),
-                    ids: rest.tail(rest.len() / 2),
+                    group_and_consumer,
+                    needs_ack,
+                    keys,
+                    ids,
                 });
             }
-            b"group" if rest.len() >= 2 => {
-                return Err(Error::Invalid(
-                    "The GROUP option is only supported by XREADGROUP. You called XREAD instead.",
-                ));
-            }
-            b"noack" => {
-                return Err(Error::Invalid(
-                    "The NOACK option is only supported by XREADGROUP. You called XREAD instead.",
-                ));
-            }
+            b"group" if rest.len() >= 2 && !is_of_group => return Err(misplaced(b"GROUP")),
+            b"group" => group_and_consumer = Some([options.value()?, options.value()?]),
+            b"noack" if !is_of_group => return Err(misplaced(b"NOACK")),
+            b"noack" => needs_ack = false,
             _ => return Err(Error::Syntax),
         }
     }
 }
 
 pub fn xread(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    let request = parse_xread(call, reader.now)?;
+    let request = parse_request(call, false)?;
     let (mut after, mut streams) = (Vec::new(), Vec::new());
     for (key, id) in request.keys.iter().zip(request.ids.iter()) {
         let stream = reader.stream(key)?;
         streams.push(stream.map(|stream| (key, stream)));
         after.push(match id {
             b"$" => stream.map_or(StreamId::MIN, |stream| stream.history().last_id),
+            b"+" => stream
+                .and_then(|stream| stream.top_id().previous())
+                .unwrap_or_default(),
             b">" => {
                 return Err(Error::Invalid(
                     "The > ID can be specified only when calling XREADGROUP using the GROUP \
@@ -204,72 +236,6 @@ pub fn xread(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     let read = Read { after, count };
     if !read.reply(streams.into_iter(), call.reply, call.budget)? {
         call.wait = request.block.map(|timeout| Wait::new(read, timeout));
-    }
-    Ok(())
-}
-
-/// How many entries XINFO STREAM is to list, if it has FULL.
-fn parse_full(call: &Call<'_>) -> Result<Option<usize>, Error> {
-    const DEFAULT_FULL_COUNT: usize = 10;
-    let mut options = call.options(3);
-    let mut full_count = options.take("full").then_some(DEFAULT_FULL_COUNT);
-    if full_count.is_some() && options.rest().len() == 2 && options.take("count") {
-        full_count = Some(match int(options.value()?)? {
-            ..0 => DEFAULT_FULL_COUNT,
-            0 => usize::MAX,
-            count => count as usize,
-        });
-    }
-    (options.finish()).map_err(|_| Error::extra_arguments(call.args))?;
-    Ok(full_count)
-}
-
-pub fn xinfo_stream(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
-    /// What Redis would have: its nodes hold this many entries.
-    const NODE_ENTRIES: usize = 100;
-    let stream = reader.stream(call.args.at(2))?;
-    let stream = stream.ok_or(Error::NoSuchKey)?;
-    let full_count = parse_full(call)?;
-    let (len, history) = (stream.len(), stream.history());
-    let first = 0..full_count.unwrap_or(1).min(len);
-    call.budget.spend(work(stream, first.clone()))?;
-    call.budget
-        .spend(work(stream, len.saturating_sub(1)..len))?;
-    let reply = &mut *call.reply;
-    reply.map(if full_count.is_some() { 9 } else { 10 });
-    let nodes = len.div_ceil(NODE_ENTRIES);
-    for (name, count) in [
-        ("length", len),
-        ("radix-tree-keys", nodes),
-        ("radix-tree-nodes", nodes + 1),
-    ] {
-        reply.bulk(name);
-        reply.count(count);
-    }
-    reply.bulk("last-generated-id");
-    id::reply(reply, history.last_id);
-    reply.bulk("max-deleted-entry-id");
-    id::reply(reply, history.max_deleted_id);
-    reply.bulk("entries-added");
-    reply.int(history.entries_added.try_into().unwrap_or(i64::MAX));
-    reply.bulk("recorded-first-entry-id");
-    id::reply(reply, stream.first_id());
-    if full_count.is_some() {
-        reply.bulk("entries");
-        reply_entries(reply, stream, first, Direction::Rising);
-        reply.bulk("groups");
-        reply.array(0);
-        return Ok(());
-    }
-    reply.bulk("groups");
-    reply.count(0);
-    let ends = [stream.iter().next(), stream.iter().next_back()];
-    for (name, entry) in ["first-entry", "last-entry"].into_iter().zip(ends) {
-        reply.bulk(name);
-        match entry {
-            Some(entry) => reply_entry(reply, entry),
-            None => reply.null(),
-        }
     }
     Ok(())
 }

@@ -1,12 +1,19 @@
 //! The strings that live beside sets, as counters and locks.
 
+pub mod bitfield;
+pub mod bitmap;
+pub mod condition;
+pub mod hyperloglog;
+pub mod lcs;
+
+use condition::Condition;
 use std::ops::Range;
 
-use super::budget::cost;
-use super::common::time::Time;
-use super::parse::{Options, int};
-use super::{Call, Error, Outcome};
 use crate::collections::ByteString;
+use crate::command::budget::cost;
+use crate::command::common::time::Time;
+use crate::command::parse::{Options, at_least, int};
+use crate::command::{Call, Error, Outcome};
 use crate::keyspace::{Entry, Reader, UnixMs, Value, View};
 use crate::resp::LongDouble;
 
@@ -33,13 +40,7 @@ struct Expiry<'a>(Option<(Time, &'a [u8])>);
 impl<'a> Expiry<'a> {
     /// One of them may repeat, but no other may join it.
     fn parse_option(&mut self, word: &[u8], options: &mut Options<'a>) -> Outcome {
-        let time = match word {
-            b"ex" => Time::Seconds,
-            b"px" => Time::Milliseconds,
-            b"exat" => Time::UnixSeconds,
-            b"pxat" => Time::UnixMilliseconds,
-            _ => return Err(Error::Syntax),
-        };
+        let time = Time::named(word).ok_or(Error::Syntax)?;
         if self.0.is_some_and(|(earlier, _)| earlier != time) {
             return Err(Error::Syntax);
         }
@@ -134,13 +135,7 @@ pub fn getrange(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     reply_part(call, string, if is_reversed { 0..0 } else { range })
 }
 
-fn overwrite(
-    view: &mut View<'_>,
-    call: &mut Call<'_>,
-    old_len: usize,
-    offset: usize,
-    bytes: &[u8],
-) -> Outcome {
+fn overwrite(view: &mut View<'_>, call: &mut Call<'_>, offset: usize, bytes: &[u8]) -> Outcome {
     let end = offset + bytes.len();
     if end > call.max_string_bytes() {
         return Err(Error::Invalid(
@@ -148,14 +143,14 @@ fn overwrite(
         ));
     }
     call.afford(1, cost::CHANGE)?;
-    call.afford_bytes(end - offset.min(old_len))?;
+    call.afford_bytes(bytes.len())?;
     call.reply.count(view.set_range(call.key(), offset, bytes)?);
     Ok(())
 }
 
 pub fn append(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     let len = view.reader().string(call.key())?.map_or(0, ByteString::len);
-    overwrite(view, call, len, len, call.args.at(2))
+    overwrite(view, call, len, call.args.at(2))
 }
 
 pub fn setrange(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
@@ -166,18 +161,26 @@ pub fn setrange(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         call.reply.count(len);
         return Ok(());
     }
-    overwrite(view, call, len, offset, call.args.at(3))
+    overwrite(view, call, offset, call.args.at(3))
 }
 
 pub fn set(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     let (mut must_exist, mut replies_old, mut keeps_ttl) = (None, false, false);
     let (mut expiry, mut options) = (Expiry::default(), call.options(3));
+    let mut condition: Option<Condition<'_>> = None;
     while let Some(word) = options.word() {
         match word.get() {
             b"nx" if must_exist != Some(true) => must_exist = Some(false),
             b"xx" if must_exist != Some(false) => must_exist = Some(true),
             b"get" => replies_old = true,
             b"keepttl" if expiry.0.is_none() => keeps_ttl = true,
+            word @ [b'i', b'f', ..] if must_exist.is_none() => {
+                let new = Condition::parse(word, options.value()?);
+                condition = Some(
+                    new.filter(|new| condition.is_none_or(|old| old.is_like(*new)))
+                        .ok_or(Error::Syntax)?,
+                );
+            }
             word if !keeps_ttl => expiry.parse_option(word, &mut options)?,
             _ => return Err(Error::Syntax),
         }
@@ -186,7 +189,10 @@ pub fn set(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     let old = (must_exist.is_some() || keeps_ttl)
         .then(|| view.reader().entry(call.key()))
         .flatten();
-    let applies = must_exist.is_none_or(|must_exist| must_exist == old.is_some());
+    let mut applies = must_exist.is_none_or(|must_exist| must_exist == old.is_some());
+    if let (Some(condition), true) = (condition, applies) {
+        applies = condition.holds(view.reader().string(call.key())?, call)?;
+    }
     let deadline = if keeps_ttl {
         old.and_then(Entry::expires_at)
     } else {
@@ -241,6 +247,39 @@ pub fn mset(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
 
 pub fn msetnx(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     let applies = set_pairs(view, call, false)?;
+    call.reply.flag(applies);
+    Ok(())
+}
+
+pub fn msetex(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
+    let count = at_least(1, call.args.at(1), Error::Invalid("invalid numkeys value"))?;
+    if count > (call.args.len() - 2) / 2 {
+        return Err(Error::Invalid("wrong number of key-value pairs"));
+    }
+    let (mut must_exist, mut keeps_ttl) = (None, false);
+    let (mut expiry, mut options) = (Expiry::default(), call.options(2 + 2 * count));
+    while let Some(word) = options.word() {
+        match word.get() {
+            b"nx" if must_exist != Some(true) => must_exist = Some(false),
+            b"xx" if must_exist != Some(false) => must_exist = Some(true),
+            b"keepttl" if expiry.0.is_none() => keeps_ttl = true,
+            word if !keeps_ttl => expiry.parse_option(word, &mut options)?,
+            _ => return Err(Error::Syntax),
+        }
+    }
+    let (deadline, args) = (expiry.deadline(call, view.now)?, call.args);
+    let pairs = (1..=count).map(|nth| (args.at(2 * nth), args.at(2 * nth + 1)));
+    let applies = must_exist.is_none_or(|must_exist| {
+        (pairs.clone()).all(|(key, _)| view.reader().entry(key).is_some() == must_exist)
+    });
+    for (key, value) in pairs.filter(|_| applies) {
+        let kept = view
+            .reader()
+            .entry(key)
+            .filter(|_| keeps_ttl)
+            .and_then(Entry::expires_at);
+        put_string(view, key, value, deadline.or(kept));
+    }
     call.reply.flag(applies);
     Ok(())
 }

@@ -34,6 +34,7 @@ pub struct Invoker<'a> {
     pub clock: Instant,
     /// Set for a script on a worker.
     pub long_script: Option<&'a LongScript>,
+    pub is_in_script: bool,
 }
 
 /// Counts the keys that a read finds, and those that it does not.
@@ -98,6 +99,7 @@ impl<'a> Invoker<'a> {
             slow_after: slow_after(&config),
             clock: Instant::now(),
             long_script: None,
+            is_in_script: false,
         }
     }
 
@@ -190,6 +192,7 @@ impl<'a> Invoker<'a> {
                 host: self.context,
                 outbox,
                 is_replayed: self.batch.is_from_primary,
+                is_in_script: self.is_in_script,
                 wait: None,
             };
             handler(&mut call).map(|()| call.wait)

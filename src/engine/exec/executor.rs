@@ -200,10 +200,6 @@ impl<'a> Executor<'a> {
             held.for_each(|used| self.serve_waiters(batch.key(used), now));
         }
         let touched_before = self.journal.touched().len();
-        let watched_before = unit
-            .flags
-            .contains(Flags::WRITE | Flags::WHOLE_KEYSPACE)
-            .then(|| self.watched_keys_present());
         let mut blocked = None;
         match &unit.action {
             Action::Command => {
@@ -226,21 +222,8 @@ impl<'a> Executor<'a> {
             }
             Action::Touch | Action::WakeUp(_) => {}
         }
-        for flushed in watched_before
-            .iter()
-            .flatten()
-            .filter(|key| self.store.get(key.key()).is_none())
-        {
-            self.context.watches.note_change(flushed, self.commit);
-        }
         self.announce(touched_before, now);
         Ok(blocked)
-    }
-
-    fn watched_keys_present(&self) -> Vec<OwnedKey> {
-        let mut keys = self.context.watches.keys();
-        keys.retain(|key| self.store.get(key.key()).is_some());
-        keys
     }
 
     #[inline]

@@ -11,7 +11,7 @@ use super::store::JobStore;
 use crate::command::{Access, cost};
 use crate::engine::commit::Commit;
 use crate::engine::txn::{Abort, Changes, KeyUse, Tally, Unit};
-use crate::keyspace::{Key, Reaped, UnixMs};
+use crate::keyspace::{Key, Reaped, UnixMs, now_ms};
 use crate::resp::Args;
 
 /// A slice goes by the clock, since a member takes a hundred times as long to go if its set has
@@ -43,11 +43,7 @@ pub fn reap_keys<'k>(
             }
         }
     }
-    executor
-        .journal
-        .touched()
-        .iter()
-        .for_each(|key| context.watches.note_change(key, commit));
+    executor.announce_removals();
 }
 
 pub fn evict_keys<'k>(
@@ -62,10 +58,20 @@ pub fn evict_keys<'k>(
         executor.store.hold(key, Access::Exclusive, 0);
         tally.evicted_keys += usize::from(executor.view(key.db, 0).remove(key.name));
     }
-    (executor.journal.touched().iter()).for_each(|key| context.watches.note_change(key, commit));
+    executor.announce_removals();
 }
 
 impl Executor<'_> {
+    fn announce_removals(&self) {
+        for key in self.journal.touched() {
+            self.context.watches.note_change(key, self.commit);
+            // The consumers of a stream are told that it has gone.
+            if self.context.waiters.may_have(key.key()) && self.store.get(key.key()).is_none() {
+                self.context.waiters.retry_at(key, now_ms());
+            }
+        }
+    }
+
     /// Holds the keys for the next command or unit, and removes what has expired of them.
     #[inline]
     pub fn hold_keys(

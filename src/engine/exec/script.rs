@@ -61,7 +61,9 @@ impl Bridge<'_, '_> {
                     "Write commands are not allowed from read-only scripts.",
                 ))
             }
-            Handler::Read(_) | Handler::Session(SessionCommand::Select) => Ok(spec),
+            Handler::Read(_) | Handler::Session(SessionCommand::Select | SessionCommand::Wait) => {
+                Ok(spec)
+            }
             Handler::Write(_) => self.admit_write(spec).map(|()| spec),
             Handler::Script | Handler::Session(_) | Handler::Container => Err(Error::Invalid(
                 "This Redis command is not allowed from script",
@@ -83,12 +85,27 @@ impl Bridge<'_, '_> {
         Ok(())
     }
 
+    /// SELECT, or WAIT. A script cannot wait, so that only counts the replicas that are online.
+    fn run_own(&mut self, command: SessionCommand, args: Args<'_>) -> Result<(), Error> {
+        let Invoker { context, reply, .. } = self.invoker;
+        if command == SessionCommand::Select {
+            self.db = parse_db(args.at(1))?;
+            reply.ok();
+        } else {
+            command::parse_wait(args, context.role().is_replica())?;
+            reply.count(context.stats.online_replicas.get() as usize);
+        }
+        Ok(())
+    }
+
     fn run(&mut self, args: Args<'_>) -> Result<(), Abort> {
         let spec = match self.admit(args) {
-            Ok(spec) if matches!(spec.handler, Handler::Session(_)) => {
-                match parse_db(args.at(1)).map(|db| self.db = db) {
-                    Ok(()) => self.invoker.reply.ok(),
-                    Err(error) => self.invoker.fail(&error),
+            Ok(&Spec {
+                handler: Handler::Session(command),
+                ..
+            }) => {
+                if let Err(error) = self.run_own(command, args) {
+                    self.invoker.fail(&error);
                 }
                 return Ok(());
             }
@@ -194,6 +211,7 @@ impl<'i> Invoker<'i> {
             reply.len(),
             self.tally.point(),
         );
+        self.is_in_script = true;
         let mut bridge = Bridge {
             invoker: self,
             stage,
@@ -207,6 +225,7 @@ impl<'i> Invoker<'i> {
         };
         let ending = scripting::run(script, args, &mut bridge, &limits, &mut reply);
         let abort = bridge.abort;
+        self.is_in_script = false;
         let mut scratch = std::mem::replace(self.reply, reply);
         if scratch.buffer().capacity() <= KEPT_SCRATCH_BYTES {
             SCRATCH.set(std::mem::take(scratch.buffer()));

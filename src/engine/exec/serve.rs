@@ -21,7 +21,7 @@ use crate::engine::commit::{Dependencies, Outcome};
 use crate::engine::mvcc::IntentGuard;
 use crate::engine::registry::{Answer, Next, Waiter, WakeUp, WakeUpId};
 use crate::engine::txn::{Action, Batch, Mode, Plan, Terms, Waiting, participants_by_key};
-use crate::keyspace::{Key, OwnedKey, UnixMs, shard_of};
+use crate::keyspace::{Key, OwnedKey, UnixMs, Value, shard_of};
 use crate::resp::Reply;
 
 /// Besides its members, a waiter costs a look at its socket and waking its thread.
@@ -117,11 +117,12 @@ impl Executor<'_> {
             return waiters.retry_at(owned, now + RETRY_MS);
         }
         self.serving.waiting.visited.push(owned.clone());
-        while let Some(value) = self.store.get(key).map(|entry| entry.value.clone()) {
+        loop {
+            let value = self.store.get(key).map(|entry| entry.value.clone());
             let is_free = |waiter: &Waiter| self.may_claim(key, waiter, now);
             let (next, size) = (
-                waiters.claim_next(owned, &value, now, is_free),
-                value.size(),
+                waiters.claim_next(owned, value.as_ref(), now, is_free),
+                value.as_ref().map_or(0, Value::size),
             );
             // Without it, a pop can work in place.
             drop(value);
@@ -219,12 +220,12 @@ impl Executor<'_> {
         // Other threads learn at once that a waiter is claimed, and act on it. From then on, no
         // reader may find this job's keys as they were before.
         self.add_intents();
-        // One that only reads hears of all its keys, so every other counts as earlier.
-        let (consumes, keys) = (
-            waiter.want.kind().consumes(),
+        // To one that hears of all its keys, every other counts as earlier.
+        let (hears_of_all, keys) = (
+            waiter.want.kind().hears_of_all(),
             waiter.keys.iter().map(OwnedKey::key),
         );
-        let earlier = keys.take_while(|&other| other != key || !consumes);
+        let earlier = keys.take_while(|&other| other != key || hears_of_all);
         let mut unheld = earlier
             .filter(|&other| other != key && !self.holds(other))
             .peekable();

@@ -135,7 +135,13 @@ impl Executor<'_> {
         found?;
         if spec.flags.contains(Flags::FINDS_KEYS) {
             let (lookup, now) = (&*self.store, invoker.now);
-            let names = further_keys(spec, Reader { lookup, db, now }, args, &mut invoker.budget);
+            let names = further_keys(
+                spec,
+                Reader { lookup, db, now },
+                args,
+                invoker.is_in_script,
+                &mut invoker.budget,
+            );
             for name in names.map_err(|_| Abort::Heavy)? {
                 self.find(invoker, Key::new(db, &name), finder)?;
             }

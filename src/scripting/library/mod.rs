@@ -9,7 +9,7 @@ mod random;
 mod redis;
 mod search;
 
-use super::vm::{Native, Raise, Slot, Stack, Value};
+use super::vm::{Native, Raise, Returns, Slot, Stack, Value};
 
 pub fn add_natives(
     stack: &mut Stack<'_>,
@@ -20,6 +20,16 @@ pub fn add_natives(
         stack.push_native(native)?;
         stack.set_field(table, name)
     })
+}
+
+/// The seconds of CPU that the process has used.
+fn clock(stack: &mut Stack<'_>) -> Returns {
+    let used = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
+    stack
+        .push(Value::Number(
+            used.tv_sec as f64 + used.tv_nsec as f64 / 1e9,
+        ))
+        .map(|()| 1)
 }
 
 pub fn open_all(stack: &mut Stack<'_>, globals: Slot) -> Result<(), Raise> {
@@ -39,6 +49,7 @@ pub fn open_all(stack: &mut Stack<'_>, globals: Slot) -> Result<(), Raise> {
     open("cjson", json::NATIVES, &[("null", Value::Null)])?;
     open("cmsgpack", msgpack::NATIVES, &[])?;
     open("struct", packing::NATIVES, &[])?;
+    open("os", &[("clock", clock)], &[])?;
     open("bit", bit::NATIVES, &[])?;
     open("math", random::NATIVES, &[])?;
     open("string", search::NATIVES, &[("dump", Value::Nil)])

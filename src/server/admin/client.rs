@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::command::{Error, Options, Outcome, Word, int};
+use crate::command::{Error, Options, Outcome, Word, int, parse_ms};
 use crate::keyspace::now_ms;
 use crate::resp::{Args, Reply, parse_int};
 use crate::server::Server;
@@ -188,15 +188,6 @@ pub async fn pause(server: &Arc<Server>, args: Args<'_>) -> Outcome {
         b"all" => Paused::Everything,
         _ => return Err(Error::Invalid("CLIENT PAUSE mode must be WRITE or ALL")),
     };
-    server
-        .pause_clients(paused, parse_timeout(args.at(2))?)
-        .await;
+    server.pause_clients(paused, parse_ms(args.at(2))?).await;
     Ok(())
-}
-
-/// In milliseconds.
-pub fn parse_timeout(arg: &[u8]) -> Result<Duration, Error> {
-    let ms = parse_int(arg).ok_or(Error::Invalid("timeout is not an integer or out of range"))?;
-    let ms = u64::try_from(ms).map_err(|_| Error::Invalid("timeout is negative"))?;
-    Ok(Duration::from_millis(ms))
 }

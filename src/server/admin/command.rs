@@ -68,6 +68,7 @@ fn fixed_places(find: Find) -> Option<(i64, i64, i64)> {
         Find::CopyDestination => Some((2, 2, 1)),
         Find::MoveDestination => Some((1, 1, 1)),
         Find::Counted(_)
+        | Find::CountedPairs(_)
         | Find::SortDestination(_)
         | Find::GeoDestination { .. }
         | Find::Streams => None,
@@ -80,9 +81,11 @@ fn keyword_places(find: Find) -> Option<(&'static str, usize, i64, i64)> {
         Find::GeoDestination { word, from } => Some((word, from, 0, 0)),
         Find::SortDestination(_) => Some(("STORE", 2, 0, 0)),
         Find::Streams => Some(("STREAMS", 1, -1, 2)),
-        Find::Range { .. } | Find::Counted(_) | Find::CopyDestination | Find::MoveDestination => {
-            None
-        }
+        Find::Range { .. }
+        | Find::Counted(_)
+        | Find::CountedPairs(_)
+        | Find::CopyDestination
+        | Find::MoveDestination => None,
     }
 }
 
@@ -113,13 +116,14 @@ fn reply_key_spec(reply: &mut Reply, spec: &Spec, KeySpec(find, access): KeySpec
         ],
     );
     reply.bulk("begin_search");
-    if let Find::Counted(at) = find {
+    if let Find::Counted(at) | Find::CountedPairs(at) = find {
+        let step = 1 + i64::from(matches!(find, Find::CountedPairs(_)));
         reply_search(reply, "index", &[("index", at as i64)]);
         reply.bulk("find_keys");
         reply_search(
             reply,
             "keynum",
-            &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)],
+            &[("keynumidx", 0), ("firstkey", 1), ("keystep", step)],
         );
     } else if let Some((word, from, last, limit)) = keyword_places(find) {
         reply.map(2);

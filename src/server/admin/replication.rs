@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::client::parse_timeout;
-use crate::command::{Error, Outcome, Word, int};
+use crate::command::{Error, Outcome, Word, int, parse_wait};
 use crate::config::{Address, Config, is_host};
 use crate::replication::{LinkState, Request};
 use crate::resp::{Args, Reply};
@@ -130,13 +129,8 @@ pub async fn role(server: &Server, reply: &mut Reply) {
 
 pub async fn wait(session: &Session, args: Args<'_>, reply: &mut Reply) -> Outcome {
     let server = &session.server;
-    if server.engine.role().is_replica() {
-        return Err(Error::Invalid(
-            "WAIT cannot be used with replica instances.",
-        ));
-    }
-    let wanted = int(args.at(1))?.max(0) as usize;
-    let timeout = match parse_timeout(args.at(2))? {
+    let (wanted, timeout) = parse_wait(args, server.engine.role().is_replica())?;
+    let timeout = match timeout {
         _ if session.is_in_exec => Some(Duration::ZERO),
         Duration::ZERO => None,
         timeout => Some(timeout),

@@ -79,6 +79,10 @@ impl Waiter {
         }
     }
 
+    fn has_lines(&self) -> bool {
+        self.want.kind().has_lines()
+    }
+
     fn positions(&self) -> impl Iterator<Item = (&OwnedKey, Position)> {
         let keys = self.awaited_and_destination().0.iter().enumerate();
         keys.map(|(at, key)| (key, (self.want.threshold(at), self.ticket)))
@@ -277,24 +281,26 @@ impl Waiters {
     pub fn claim_next(
         &self,
         key: &OwnedKey,
-        value: &Value,
+        value: Option<&Value>,
         now: UnixMs,
         is_free: impl FnMut(&Waiter) -> bool,
     ) -> Next<Waiter, AnswerTo> {
         let Some(mut awaited) = self.keys.get_mut(key) else {
             return Next::Nobody;
         };
-        let is_ready = |kind: usize, threshold| WaitKind::ALL[kind].is_ready(value, threshold, now);
-        let claimed = awaited.queue.claim_next(is_ready, is_free, |waiter| {
-            // The waiter's own thread may not have seen the hang-up yet.
-            self.claim(waiter).filter(|_| !waiter.caller.has_hung_up())
-        });
+        let is_ready = |waiter: &Waiter, threshold| waiter.want.is_ready(value, threshold, now);
+        let claimed = awaited
+            .queue
+            .claim_next(Waiter::has_lines, is_ready, is_free, |waiter| {
+                // The waiter's own thread may not have seen the hang-up yet.
+                self.claim(waiter).filter(|_| !waiter.caller.has_hung_up())
+            });
         if matches!(claimed, Next::Nobody) {
             let waiting = WaitKind::ALL
                 .into_iter()
                 .filter(|&kind| awaited.queue.has_waiters_in(kind.index()));
             let due_at = waiting
-                .filter_map(|kind| Some(kind.due_at(value)?.max(now + 1)))
+                .filter_map(|kind| Some(kind.due_at(value?)?.max(now + 1)))
                 .min();
             self.set_alarm(key, &mut awaited, due_at);
         }
@@ -350,8 +356,9 @@ impl Waiters {
 
     fn new_wake_up(&self, key: &OwnedKey, awaited: &mut Awaited, count: usize) -> WakeUp {
         let (id, mut keys) = (self.tickets.fetch_add(1, Relaxed), vec![key.clone()]);
-        for (nth, waiter) in awaited.queue.firsts(count).enumerate() {
-            if nth >= WaitKind::ALL.len() && keys.len() >= MAX_WAKE_UP_KEYS {
+        let [heads, rest] = awaited.queue.firsts(count, Waiter::has_lines);
+        for (nth, waiter) in heads.iter().chain(&rest).enumerate() {
+            if nth >= heads.len() && keys.len() >= MAX_WAKE_UP_KEYS {
                 break;
             }
             keys.extend(waiter.keys.iter().filter(|&other| other != key).cloned());

@@ -34,6 +34,9 @@ pub type Position = (u128, u64);
 /// waiters who cannot be served yet cost nothing to pass over.
 pub struct WaitQueue<W, const KINDS: usize>([BTreeMap<Position, Arc<W>>; KINDS]);
 
+/// Whether the waiters of this one's kind form a line for each threshold.
+pub type HasLines<W> = fn(&W) -> bool;
+
 impl<W, const KINDS: usize> Default for WaitQueue<W, KINDS> {
     fn default() -> Self {
         Self(std::array::from_fn(|_| BTreeMap::new()))
@@ -53,37 +56,55 @@ impl<W, const KINDS: usize> WaitQueue<W, KINDS> {
         !self.0[kind].is_empty()
     }
 
-    /// The first of each kind, and then the rest of the first `count` of each.
-    pub fn firsts(&self, count: usize) -> impl Iterator<Item = &Arc<W>> {
-        let heads = self.0.iter().filter_map(|waiters| waiters.values().next());
-        heads.chain((self.0.iter()).flat_map(move |waiters| waiters.values().take(count).skip(1)))
+    /// The first waiter of each line, with its kind and position.
+    fn heads(&self, has_lines: HasLines<W>) -> impl Iterator<Item = (usize, Position, &Arc<W>)> {
+        self.0.iter().enumerate().flat_map(move |(kind, waiters)| {
+            let heads =
+                std::iter::successors(waiters.iter().next(), move |&(&(threshold, _), head)| {
+                    let next = threshold.checked_add(1).filter(|_| has_lines(head))?;
+                    waiters.range((next, 0)..).next()
+                });
+            heads.map(move |(&position, head)| (kind, position, head))
+        })
+    }
+
+    /// The first of each line, and then up to `count` of each in all.
+    pub fn firsts(&self, count: usize, has_lines: HasLines<W>) -> [Vec<&Arc<W>>; 2] {
+        let rest = self
+            .heads(has_lines)
+            .flat_map(|(kind, head, _)| self.0[kind].range(head..).take(count).skip(1));
+        [
+            self.heads(has_lines).map(|(.., head)| head).collect(),
+            rest.map(|(_, waiter)| waiter).collect(),
+        ]
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.iter().all(BTreeMap::is_empty)
     }
 
-    /// Claims the earliest waiter of a ready kind. Those for whom `claim` loses are spoken for,
+    /// Claims the earliest waiter of a ready line. Those for whom `claim` loses are spoken for,
     /// and leave the queue too. One that fails `is_free` stays, and keeps all behind it waiting.
     pub fn claim_next<T>(
         &mut self,
-        is_ready: impl Fn(usize, u128) -> bool,
+        has_lines: HasLines<W>,
+        is_ready: impl Fn(&W, u128) -> bool,
         mut is_free: impl FnMut(&W) -> bool,
         claim: impl Fn(&W) -> Option<T>,
     ) -> Next<W, T> {
         loop {
-            let firsts = self.0.iter_mut().enumerate().filter_map(|(kind, waiters)| {
-                waiters
-                    .first_entry()
-                    .filter(|first| is_ready(kind, first.key().0))
-            });
-            let Some(first) = firsts.min_by_key(|first| *first.key()) else {
+            let ready = self
+                .heads(has_lines)
+                .filter(|&(_, (threshold, _), head)| is_ready(head, threshold));
+            let Some((kind, position, waiter)) = ready.min_by_key(|&(_, position, _)| position)
+            else {
                 return Next::Nobody;
             };
-            if !is_free(first.get()) {
-                return Next::Later(first.get().clone());
+            let waiter = waiter.clone();
+            if !is_free(&waiter) {
+                return Next::Later(waiter);
             }
-            let waiter = first.remove();
+            self.remove(kind, position);
             if let Some(answer_to) = claim(&waiter) {
                 return Next::Claimed(waiter, answer_to);
             }

@@ -88,7 +88,12 @@ impl<'j> Decoder<'j> {
     }
 
     /// Pushes a value, or an empty table and then returns the mark that will end it.
-    fn begin(&self, stack: &Stack<'_>, token: Token<'_>, depth: i64) -> Result<Option<u8>, Raise> {
+    fn begin(
+        &self,
+        stack: &mut Stack<'_>,
+        token: Token<'_>,
+        depth: i64,
+    ) -> Result<Option<u8>, Raise> {
         stack.meter().spend(8)?;
         match token {
             Token::String(text) => stack.push_bytes(text).map(|()| None),
@@ -102,7 +107,16 @@ impl<'j> Decoder<'j> {
                 )))
             }
             Token::Mark(b'{') => stack.push_table(0, 0).map(|_| Some(b'}')),
-            Token::Mark(b'[') => stack.push_table(0, 0).map(|_| Some(b']')),
+            Token::Mark(b'[') => {
+                let array = stack.push_table(0, 0)?;
+                if self.options.marks_arrays {
+                    let metatable = stack.push_table(0, 1)?;
+                    stack.push(Value::Boolean(true))?;
+                    stack.set_field(metatable, super::ARRAY_MARK)?;
+                    stack.set_metatable(array);
+                }
+                Ok(Some(b']'))
+            }
             other => Err(self.unexpected("value", &other)),
         }
     }

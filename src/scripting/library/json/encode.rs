@@ -25,6 +25,17 @@ fn refuse(value: Value<'_>, reason: &str) -> Raise {
     Raise::message(format!("Cannot serialise {}: {reason}", value.type_name()))
 }
 
+/// The length of a table whose metatable says that it is an array.
+fn marked_length(stack: &mut Stack<'_>, table: Slot) -> Result<Option<usize>, Raise> {
+    let top = stack.top();
+    let is_marked = stack.push_metatable(table)?
+        && stack
+            .get(stack.push_field(top + 1, super::ARRAY_MARK)?)
+            .is_true();
+    stack.truncate(top);
+    Ok(is_marked.then(|| stack.length(table)))
+}
+
 /// C's `%.{precision}g`, for a finite number.
 fn write_general(to: &mut Vec<u8>, number: f64, precision: i32) {
     if number.fract() == 0.0 && number != 0.0 && number.abs() < 10f64.powi(precision) {
@@ -78,7 +89,11 @@ impl Encoder {
                     "Cannot serialise, excessive nesting ({depth})"
                 )));
             }
-            Value::Table => return self.array_length(stack, slot).map(Some),
+            Value::Table => match marked_length(stack, slot)? {
+                Some(0) => self.raw("[]"),
+                Some(len) => return Ok(Some(len)),
+                None => return self.array_length(stack, slot).map(Some),
+            },
             other @ (Value::Function | Value::Thread) => {
                 return Err(refuse(other, "type not supported"));
             }

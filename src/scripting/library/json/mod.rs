@@ -9,6 +9,9 @@ use crate::scripting::vm::{Native, Raise, Returns, Slot, Stack, Value};
 
 const MAX_INT: i64 = i32::MAX as i64;
 
+/// The field of a metatable that makes its table an array, even an empty one.
+const ARRAY_MARK: &str = "__is_cjson_array";
+
 pub const NATIVES: &[(&str, Native)] = &[
     ("encode", encode::encode),
     ("decode", decode::decode),
@@ -26,6 +29,9 @@ pub const NATIVES: &[(&str, Native)] = &[
     }),
     ("encode_keep_buffer", |stack| {
         switch(stack, |json| &mut json.keeps_buffer)
+    }),
+    ("decode_array_with_array_mt", |stack| {
+        switch(stack, |json| &mut json.marks_arrays)
     }),
     ("encode_invalid_numbers", encode_invalid_numbers),
     ("decode_invalid_numbers", |stack| {
