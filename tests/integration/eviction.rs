@@ -134,7 +134,8 @@ fn volatile_policy_finds_the_few_keys_that_it_may_evict_and_then_refuses() {
 
 #[test]
 fn evictions_are_logged_and_reach_replicas_which_evict_nothing_themselves() {
-    let setup = Setup::new().logged();
+    // The backlog counts as memory in use.
+    let setup = Setup::new().logged().flag("repl-backlog-size", "64kb");
     let primary = setup.start();
     let follower = Setup::new()
         .flag("maxmemory", 1)

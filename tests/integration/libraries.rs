@@ -27,6 +27,12 @@ fn ruby(name: &str) -> Command {
     ruby
 }
 
+fn php(name: &str) -> Command {
+    let mut php = Command::new("php");
+    php.arg(repo_path(&format!("tests/libraries/php/app_{name}.php")));
+    php
+}
+
 macro_rules! scenarios {
     ($($language:ident: $($name:ident)*;)*) => {$($(
         #[test]
@@ -41,7 +47,8 @@ macro_rules! scenarios {
 }
 
 scenarios! {
-    python: apscheduler celery dramatiq leaderboard limits redis_py_lock rq;
+    python: apscheduler bitmapist celery dramatiq leaderboard limits pydocket redis_py_lock rq;
     node: bottleneck bullmq bullmq_flows rate_limiter_flexible redis_rank;
+    php: symfony_messenger;
     ruby: sidekiq;
 }

@@ -38,7 +38,10 @@ fn queue_of(waiters: &[&Arc<Waiter>]) -> Queue {
 /// Says who gets a member that is pushed.
 fn push(queue: &Queue, is_free: bool) -> &'static str {
     let claim = |waiter: &Waiter| waiter.claim.take();
-    match queue.lock().claim_next(|_, _| true, |_| is_free, claim) {
+    match queue
+        .lock()
+        .claim_next(|_| false, |_, _| true, |_| is_free, claim)
+    {
         Next::Claimed(waiter, ()) => waiter.name,
         Next::Later(waiter) => claim(&waiter).map_or("nobody yet", |()| "a wake-up"),
         Next::Nobody => "nobody",

@@ -239,6 +239,7 @@ impl Shard {
                 host: &Alone,
                 outbox: &mut Vec::new(),
                 is_replayed: false,
+                is_in_script: false,
                 wait: None,
             };
             match spec.handler {

@@ -116,6 +116,7 @@ const ODD_SCORES: &[&str] = &[
 
 /// The templates for some of the types.
 pub struct Vocabulary {
+    pub needs_recent_peer: bool,
     pub commands: &'static [&'static str],
     pub blocking: &'static [&'static str],
     pub scans: &'static [&'static str],
@@ -125,6 +126,7 @@ pub struct Vocabulary {
 }
 
 pub static SETS: Vocabulary = Vocabulary {
+    needs_recent_peer: false,
     commands: COMMANDS,
     blocking: BLOCKING,
     scans: SCANS,

@@ -4,7 +4,10 @@
 //! many streams to run. From version 7.2 on, the peer gets no allowance for its age.
 
 mod algebra;
+mod bits;
+mod fields;
 mod grammar;
+mod groups;
 mod other_types;
 
 use std::mem::discriminant;
@@ -23,6 +26,8 @@ struct Comparison {
     theirs: Client,
     /// Redis 7.0 prints scores with 17 digits, and lacks `ZRANK … WITHSCORE`.
     peer_is_old: bool,
+    /// Valkey 8 lacks some commands, and reckons the lag of a consumer group in another way.
+    peer_is_redis_8: bool,
     queued: Vec<Args>,
 }
 
@@ -32,6 +37,7 @@ impl Comparison {
             ours: server.client().speaking(protocol),
             theirs: peer.client().speaking(protocol),
             peer_is_old: peer.client().info("redis_version").starts_with("7.0."),
+            peer_is_redis_8: peer.client().info("redis_version").starts_with("8."),
             queued: Vec::new(),
         }
     }
@@ -40,6 +46,9 @@ impl Comparison {
     fn run(&mut self, mut batch: Vec<Args>) -> Vec<String> {
         if self.peer_is_old {
             batch.retain(|command| !old_peer_differs(command));
+        }
+        if !self.peer_is_redis_8 {
+            batch.retain(|command| !needs_redis_8(command));
         }
         let requests: Vec<u8> = batch.iter().flat_map(|command| encode(command)).collect();
         self.ours.write(&requests);
@@ -74,6 +83,10 @@ impl Comparison {
     fn agree(&self, name: &str, ours: &Reply, theirs: &Reply) -> bool {
         if discriminant(ours) != discriminant(theirs) {
             return false;
+        }
+        if groups::is_about_groups(name, ours) {
+            let comparable = |reply| groups::comparable(name, reply, self.peer_is_redis_8);
+            return comparable(ours) == comparable(theirs);
         }
         if let Some(agrees) = other_types::agree(name, ours, theirs) {
             return agrees;
@@ -118,6 +131,14 @@ impl Comparison {
     }
 }
 
+fn needs_redis_8(command: &Args) -> bool {
+    const WORDS: &str = "DELEX DIGEST MSETEX IFEQ IFNE IFDEQ IFDNE DIFF DIFF1 ANDOR ONE XDELEX XACKDEL KEEPREF \
+        DELREF ACKED HEXPIRE HEXPIREAT HPEXPIREAT HEXPIRETIME HPEXPIRETIME HPERSIST HGETEX HSETEX HGETDEL";
+    command
+        .iter()
+        .any(|arg| WORDS.split(' ').any(|word| word == arg))
+}
+
 fn old_peer_differs(command: &Args) -> bool {
     matches!(command[0].as_str(), "ZRANK" | "ZREVRANK") && command.len() > 3
         || other_types::old_peer_differs(command)
@@ -148,7 +169,12 @@ fn compare_in(
     members: usize,
     names: Names,
 ) {
-    let (server, peer) = (setup.start(), Setup::peer().start());
+    let peer = if vocabulary.needs_recent_peer {
+        Setup::recent_peer()
+    } else {
+        Setup::peer()
+    };
+    let (server, peer) = (setup.start(), peer.start());
     let seeds = env::var("ZSHARD_TEST_SEEDS").map_or(2, |n| n.parse().unwrap());
     let mut faults = Vec::new();
     for seed in 0..seeds {
@@ -229,7 +255,8 @@ fn arities_and_key_positions_match_redis() {
     let peer_is_old = theirs.info("redis_version").starts_with("7.0.");
     for spec in COMMANDS.iter() {
         let is_new = CHANGED_IN_7_2.contains(&spec.name);
-        if spec.flags.contains(Flags::EXTENSION) || (peer_is_old && is_new) {
+        let is_unknown = theirs.call_args(&["COMMAND", "INFO", spec.name]).items()[0].is_nil();
+        if is_unknown || spec.flags.contains(Flags::EXTENSION) || (peer_is_old && is_new) {
             continue;
         }
         let shape = |client: &mut Client| {

@@ -5,6 +5,7 @@ use super::{Comparison, compare_in};
 use crate::support::{Client, Reply, Setup};
 
 static VOCABULARY: Vocabulary = Vocabulary {
+    needs_recent_peer: false,
     commands: &[
         "<HSET|HSET|HMSET> <h> <pairs>",
         "<HSET|HSETNX> <h> <m> <value>",
@@ -74,6 +75,11 @@ pub fn hole(name: &str, several: usize) -> Option<String> {
         "any" => "<h|l|x><0|1|2>".into(),
         "pairs" => " <m> <value>".repeat(several),
         "id" => "<0|7|7|50|50|50><-0|-1|-2|-3|-9|-20|>".into(),
+        "bit" => "<0|1|7|8|13|100|101|5000|270000|270007>".into(),
+        "edge-bit" => "<0|1|2|-1|-2|9|-9|700|-700|99999999|-99999999>".into(),
+        "width" => "<u1|u7|u8|u63|i1|i5|i16|i64>".into(),
+        "fields" => format!("FIELDS {several}{}", " <m>".repeat(several)),
+        "group" => "<x> g<0|0|1>".into(),
         "trim" => "<MAXLEN 0|MAXLEN 5|maxlen = 30|MINID 7-2|MINID 50-4|MAXLEN ~ 9999 LIMIT 5|\
                    MAXLEN 3 LIMIT 0|LIMIT 5|MAXLEN 1 MINID 1||||>"
             .into(),
@@ -97,7 +103,7 @@ pub fn agree(name: &str, ours: &Reply, theirs: &Reply) -> Option<bool> {
     };
     let groups = |reply: &Reply, size: usize| {
         let mut groups: Vec<_> = reply.items().chunks(size).map(<[_]>::to_vec).collect();
-        groups.retain(|group| name != "XINFO" || !group[0].text().starts_with("radix-tree"));
+
         groups.sort();
         groups
     };
@@ -105,7 +111,7 @@ pub fn agree(name: &str, ours: &Reply, theirs: &Reply) -> Option<bool> {
         "HRANDFIELD" | "HSCAN" => Some(items.len() == theirs.items().len()),
         // Either may have had more fields, or longer ones, in the past.
         "HKEYS" | "HVALS" => Some(groups(ours, 1) == groups(theirs, 1)),
-        "HGETALL" | "XINFO" => Some(groups(ours, 2) == groups(theirs, 2)),
+        "HGETALL" => Some(groups(ours, 2) == groups(theirs, 2)),
         _ => None,
     }
 }

@@ -85,10 +85,10 @@ fn dumps_with_other_types_go_back_to_redis() {
 }
 
 #[test]
-fn dump_with_a_consumer_group_is_refused_untouched() {
+fn dump_with_a_function_is_refused_untouched() {
     let setup = Setup::defaults();
-    let sample = place_sample("redis-6-encodings", &setup);
-    let complaint = ["consumer groups", "'stream'", "skip-unsupported-keys"];
+    let sample = place_sample("redis-8-encodings", &setup);
+    let complaint = ["function library", "skip-unsupported-keys"];
     assert_mentions(&setup.refusal(), &complaint);
     assert_eq!(fs::read(setup.path("dump.rdb")).unwrap(), sample);
     // Still refused: the first attempt left nothing that hides the dump.
@@ -100,9 +100,9 @@ fn what_is_unsupported_is_skipped_on_request_and_the_original_is_kept() {
     let setup = Setup::defaults();
     let sample = place_sample("redis-8-encodings", &setup);
     let server = setup.clone().flag("skip-unsupported-keys", "yes").start();
-    assert_mentions(&server.log(), &["consumer groups", "module", "function"]);
+    assert_mentions(&server.log(), &["module", "function"]);
     let loaded = server.client().contents();
-    (server.client()).script("EXISTS stream vectors => 0 \n LLEN list => 2 \n SAVE => OK");
+    (server.client()).script("EXISTS stream vectors => 1 \n LLEN list => 2 \n SAVE => OK");
     server.stop();
     assert_eq!(fs::read(setup.path("dump.rdb.original")).unwrap(), sample);
     assert_eq!(setup.start().client().contents(), loaded);

@@ -47,6 +47,12 @@ pub fn fill_with_variety(client: &mut Client) {
     client.apply([
         "HSET profile name Ada level 007",
         "RPUSH jobs a 12345 -7",
+        "XGROUP CREATE events readers 0",
+        "XREADGROUP GROUP readers ann COUNT 200 STREAMS events >",
+        "XREADGROUP GROUP readers bob COUNT 2 STREAMS events >",
+        "XGROUP CREATE unread readers $ MKSTREAM",
+        "PFADD visits ann bob",
+        "SETBIT seen 400000 1",
         "XDEL events 2-899",
         "XADD drained MAXLEN 0 5-5 f v",
     ]);

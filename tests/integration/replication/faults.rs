@@ -45,7 +45,7 @@ fn assert_stopped(replica: &Server, cause: &str, parts: &[&str]) {
 #[test]
 fn command_that_cannot_run_stops_the_link_just_before_its_transaction() {
     for (bad, name) in [
-        ("PFADD visits ann", "PFADD"),
+        ("VADD points VALUES 1 1 a", "VADD"),
         ("SET key 9 NEWOPTION", "SET"),
         ("SADD key member", "SADD"),
         ("SELECT 16", "SELECT"),
@@ -145,16 +145,37 @@ fn replica_whose_log_is_full_confirms_nothing_and_then_resumes() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn consumer_group_stops_a_link_to_redis_by_name() {
+fn function_stops_a_link_to_redis_by_name() {
     let (primary, replica) = pair(&redis(), &Setup::new());
+    let library = "#!lua name=own\nredis.register_function('one', function() return 1 end)";
     primary
         .client()
-        .check("XGROUP CREATE jobs workers $ MKSTREAM", "OK");
-    assert_stopped(&replica, "command XGROUP", &["XGROUP"]);
+        .call_args(&["FUNCTION", "LOAD", library])
+        .check("'own'");
+    assert_stopped(&replica, "command FUNCTION", &["FUNCTION"]);
     let mut client = replica.client();
     client.check(&format!("REPLICAOF 127.0.0.1 {}", primary.port), "OK");
     client.await_info("master_link_stopped", 1);
-    assert_mentions(&client.info("master_link_error"), &["group", "'jobs'"]);
+    assert_mentions(&client.info("master_link_error"), &["function library"]);
+}
+
+#[test]
+fn what_redis_8_sends_for_producers_counts_and_trims_is_followed() {
+    let (replica, mut link) = sync_from_mock(DUMP);
+    link.send_all(&[
+        "XADD s IDMP p first 5-0 f v",
+        "XADD s IDMP p first * f v",
+        "XADD s IDMPAUTO p 6-0 f w",
+        "XCFGSET s IDMP-DURATION 10",
+        "XIDMPRECORD s p first 5-0",
+        "XTRIM s LIMIT 100 MAXLEN = 1",
+        "PFADD visits ann",
+        "PFCOUNT visits",
+        "SET done 1",
+    ]);
+    let mut client = replica.client();
+    wait_until("it has all", || client.call("EXISTS done").int() == 1);
+    client.script("XRANGE s - + => [['6-0' ['f' 'w']]]\nPFCOUNT visits => 1");
 }
 
 #[test]

@@ -40,25 +40,55 @@ const MORE_WRITES: &[&str] = &[
     "MOVE <h> 5",
     "GEOADD <z> 1<n> 4<n> <m>",
     "PUBLISH news <m>",
-    "ZMOVE <z> <z> <MIN|MAX|MIN SCORE 0.5>",
-    "BZPOPDUE 0.001 1 <z> COUNT 2 LEASE 100",
-    "ZUNIONSTORE <z> 2 <z> <z> REV LIMIT 1 <n>",
+    "SETBIT bits <n><0|00000> <0|1|1>",
+    "BITFIELD bits INCRBY u5 <n> 7",
+    "BITOP XOR flipped bits <c>",
+    "PFADD visits <members>",
+    "PFMERGE all-visits visits",
+    "XGROUP CREATE <x> g<0|1> 0 MKSTREAM",
+    "XREADGROUP GROUP g<0|1> <m> COUNT <n> STREAMS <x> <new>",
+    "XACK <x> g0 1-<n>",
+    "XAUTOCLAIM <x> g0 <m> 0 0 COUNT 2",
+    "XGROUP DELCONSUMER <x> g1 <m>",
     "SORT <s> ALPHA STORE <l>",
     "SORT numbers GET w0:c* GET # STORE <l>",
     "EVAL \"redis.call('zincrby', KEYS[1], 1, 'm1') redis.call('spop', ARGV[1])\" 1 <z> <s>",
 ];
 
-/// Members that expire while the test runs.
-const BRIEF_MEMBERS: &[&str] = &[
+/// Our own commands, and members that expire while the test runs.
+const OWN_WRITES: &[&str] = &[
+    "ZMOVE <z> <z> <MIN|MAX|MIN SCORE 0.5>",
+    "BZPOPDUE 0.001 1 <z> COUNT 2 LEASE 100",
+    "ZUNIONSTORE <z> 2 <z> <z> REV LIMIT 1 <n>",
     "ZPEXPIRE <z> <n> MEMBERS 2 <m> <m>",
     "SPEXPIRE <s> <n> MEMBERS 2 <m> <m>",
 ];
+
+/// Those that only Redis 8 can follow, or send.
+const NEWER_WRITES: &[&str] = &[
+    "HPEXPIRE <h> <2|100000000> FIELDS 2 <m> <m>",
+    "HSETEX <h> <EX 100000|KEEPTTL> FIELDS 1 <m> 1",
+    "HGETEX <h> PERSIST FIELDS 1 <m>",
+    "HGETDEL <h> FIELDS 1 <m>",
+    "SET <c> <n> IFNE 1",
+    "DELEX <c> IFEQ <n>",
+    "MSETEX 1 <c> 1 EX 100000",
+    "XACKDEL <x> g0 <ACKED|DELREF> IDS 1 1-<n>",
+    "XTRIM <x> LIMIT 100 MAXLEN ~ 0 DELREF",
+    "XADD events IDMP p <m> * f v",
+];
+
+fn with_newer_writes(seed: u64) -> Workload {
+    let mut workload = for_redis(seed);
+    workload.templates.extend(NEWER_WRITES);
+    workload
+}
 
 fn with_extensions(seed: u64) -> Workload {
     let mut workload = Workload::with_extensions(seed, [12, 300][seed as usize % 2]);
     workload
         .templates
-        .extend([MORE_WRITES, BRIEF_MEMBERS].concat());
+        .extend([MORE_WRITES, OWN_WRITES].concat());
     workload
 }
 
@@ -121,7 +151,7 @@ fn await_offset(primary: &Server, replica: &Server) {
     });
 }
 
-/// Those that [`MORE_WRITES`] and [`BRIEF_MEMBERS`] have set.
+/// Those that [`MORE_WRITES`] and [`OWN_WRITES`] have set.
 fn let_brief_deadlines_pass() {
     wait_past(now_ms() + 5);
 }

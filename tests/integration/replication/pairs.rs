@@ -149,3 +149,33 @@ fn redis_cli_fetches_a_dump_that_loads() {
     assert_eq!(loaded.client().contents(), server.client().contents());
     assert_eq!(server.client().info("repl_backlog_active"), "0");
 }
+
+#[test]
+fn newer_writes_reach_a_replica_and_outlast_a_crash() {
+    let setup = Setup::new().logged();
+    let (primary, replica) = (setup.start(), Server::start());
+    follow_under_load(&primary, &replica, with_newer_writes);
+    primary.crash();
+    assert_eq!(
+        setup.start().client().contents(),
+        replica.client().contents()
+    );
+}
+
+#[test]
+#[ignore = "needs Valkey: run tests/peers/install"]
+fn recent_peer_is_followed_and_follows() {
+    let peer = || {
+        Setup::recent_peer()
+            .flag("repl-diskless-sync-delay", 0)
+            .start()
+    };
+    let is_redis_8 = peer().client().info("redis_version").starts_with("8.");
+    let workload = if is_redis_8 {
+        with_newer_writes
+    } else {
+        for_redis
+    };
+    follow_under_load(&peer(), &Setup::new().logged().start(), workload);
+    follow_under_load(&Setup::new().logged().start(), &peer(), workload);
+}

@@ -39,9 +39,9 @@ fn files_load_in_the_order_of_the_manifest_and_only_once() {
 fn file_with_a_command_that_zshard_lacks_stops_the_start_and_changes_nothing() {
     let setup = with_files(&[(
         "appendonly.aof",
-        &encode_lines(&["SET a 1", "PFADD visits ann"]),
+        &encode_lines(&["SET a 1", "VADD points VALUES 1 1 a"]),
     )]);
-    assert_mentions(&setup.refusal(), &["appendonly.aof", "PFADD"]);
+    assert_mentions(&setup.refusal(), &["appendonly.aof", "VADD"]);
     assert_eq!(fs::read_dir(setup.dir()).unwrap().count(), 1);
 }
 

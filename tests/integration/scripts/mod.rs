@@ -125,7 +125,8 @@ fn script_past_its_memory_limit_fails_and_leaves_nothing() {
         "local t = {} while true do t = {t} end",
         "while true do redis.call('RPUSH', 'list', 'element') end",
         "local text = ('x'):rep(1e5) for i = 1, 50 do redis.call('PUBLISH', 'news', text) end",
-        "for i = 1, 50 do redis.call('DEL', 'long') redis.call('SETRANGE', 'long', 1e6, 'x') end",
+        "for i = 1, 50 do redis.call('DEL', 'long') redis.call('SETBIT', 'far', 8e6, 1) \
+         redis.call('BITOP', 'NOT', 'long', 'far') end",
     ] {
         let script = format!("redis.call('SET', 'a', 1) {greedy}");
         (client.call_args(&["EVAL", &script, "0"])).check("-ERR Script needs more memory ...");

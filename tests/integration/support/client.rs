@@ -240,6 +240,15 @@ impl Client {
         wait_until(&format!("{name} is {value}"), || self.info(name) == value);
     }
 
+    /// `None` if no field has one, or the server knows of none.
+    fn field_deadlines(&mut self, key: &str, pairs: &[Reply]) -> Option<Reply> {
+        let start = ["HPEXPIRETIME", key, "FIELDS", &pairs.len().to_string()].map(String::from);
+        let fields = pairs.iter().map(|pair| pair.items()[0].text());
+        let deadlines = self.call_args(&Vec::from_iter(start.into_iter().chain(fields)));
+        (!deadlines.is_error() && deadlines.items().iter().any(|at| at.int() > 0))
+            .then_some(deadlines)
+    }
+
     /// Every key's value and deadline, in all databases, through commands that Redis has too.
     pub fn contents(&mut self) -> BTreeMap<String, String> {
         let mut contents = BTreeMap::new();
@@ -263,7 +272,9 @@ impl Client {
                     "hash" => {
                         let all = self.call_args(&["HGETALL", &key]);
                         let pairs = all.items().chunks(2).map(|pair| Reply::Array(pair.into()));
-                        Reply::Array(pairs.collect()).sorted()
+                        let mut pairs = Reply::Array(pairs.collect()).sorted().items().to_vec();
+                        pairs.extend(self.field_deadlines(&key, &pairs));
+                        Reply::Array(pairs)
                     }
                     "stream" => {
                         let info = self.call_args(&["XINFO", "STREAM", &key, "FULL", "COUNT", "0"]);
@@ -273,7 +284,21 @@ impl Client {
                             "entries-added",
                             "entries",
                         ];
-                        Reply::Array(names.map(|name| info.field(name).clone()).into())
+                        let group = |group: &Reply| {
+                            Reply::Array(
+                                ["name", "last-delivered-id", "pending"]
+                                    .map(|name| group.field(name).clone())
+                                    .into(),
+                            )
+                        };
+                        let groups = info.field("groups").items().iter().map(group);
+                        Reply::Array(
+                            names
+                                .map(|name| info.field(name).clone())
+                                .into_iter()
+                                .chain(groups)
+                                .collect(),
+                        )
                     }
                     _ => self.call_args(&["GET", &key]),
                 };

@@ -34,7 +34,7 @@ pub fn free_port() -> u16 {
 #[derive(Clone)]
 pub struct Setup {
     dir: Arc<TempDir>,
-    is_peer: bool,
+    peer: Option<PathBuf>,
     config: Option<PathBuf>,
     flags: BTreeMap<String, String>,
     env: Vec<(String, String)>,
@@ -60,7 +60,7 @@ impl Setup {
     pub fn defaults() -> Self {
         Self {
             dir: Arc::new(TempDir::new().unwrap()),
-            is_peer: false,
+            peer: None,
             config: None,
             flags: BTreeMap::new(),
             env: Vec::new(),
@@ -73,7 +73,20 @@ impl Setup {
             .parking()
             .without("shards")
             .flag("bind", "127.0.0.1");
-        setup.is_peer = true;
+        setup.peer = Some(
+            env::var_os("ZSHARD_TEST_PEER")
+                .unwrap_or("redis-server".into())
+                .into(),
+        );
+        setup
+    }
+
+    /// Valkey 8, which knows all of Redis 7.2, unless `ZSHARD_TEST_PEER` names another.
+    pub fn recent_peer() -> Self {
+        let mut setup = Self::peer();
+        if env::var_os("ZSHARD_TEST_PEER").is_none() {
+            setup.peer = Some(super::repo_path("target/peers/valkey-server"));
+        }
         setup
     }
 
@@ -172,8 +185,7 @@ impl Setup {
             value.parse().unwrap_or(0)
         };
         let port = port_of("port");
-        let (mut command, metrics_port) = if self.is_peer {
-            let program = env::var_os("ZSHARD_TEST_PEER").unwrap_or("redis-server".into());
+        let (mut command, metrics_port) = if let Some(program) = &self.peer {
             (Command::new(program), 0)
         } else {
             (zshard(), port_of("metrics-port"))

@@ -90,6 +90,8 @@ pub fn expand(template: &str, rng: &mut Rng, value: impl Fn(&str, &mut Rng) -> S
     for (index, part) in template.split(['<', '>']).enumerate() {
         if index % 2 == 0 {
             line += part;
+        } else if part == "new" {
+            line.push('>');
         } else if part.contains('|') {
             line += rng.choice(part.split('|').collect::<Vec<_>>()).unwrap();
         } else {
