@@ -1,4 +1,4 @@
-//! Hashes, lists and streams, as they stand beside sorted sets.
+//! The other types, as they stand beside sorted sets.
 
 use super::vocabulary::*;
 
@@ -17,7 +17,29 @@ pub static ROWS: &[Row] = &[
     row("types", "lpop", QUEUE, Benchmark(piped(&["LPOP queue"], 1, 320 * K)), NOT_BEHIND),
     row("types", "lpush", QUEUE, Benchmark(from_empty(piped(&["LPUSH queue job:{r}"], M, 640 * K))), NOT_BEHIND),
     row("types", "xadd", QUEUE, Benchmark(from_empty(piped(&["XADD events MAXLEN ~ 10000 * event added job {r}"], M, 320 * K))), &[Show(Cpu)]),
+    row("types", "xreadgroup", WORKERS, Benchmark(piped(&["XREADGROUP GROUP workers w COUNT 1 STREAMS jobs >"], 1, 96 * K)), NOT_BEHIND),
+    row("types", "hexpire", PROFILES, Benchmark(piped(&["HEXPIRE user:{r} 86400 FIELDS 1 seen"], 100 * K, 240 * K)), NOT_BEHIND),
+    row("types", "setbit", VISITS, Benchmark(piped(&["SETBIT seen {whole} 1"], 1, 480 * K)), NOT_BEHIND),
+    row("types", "getbit", VISITS, Benchmark(piped(&["GETBIT seen {whole}"], 1, 640 * K)), NOT_BEHIND),
+    row("types", "bitcount", VISITS, Benchmark(piped(&["BITCOUNT seen"], 1, 3_200)), NOT_BEHIND),
+    row("types", "pfadd", VISITS, Benchmark(piped(&["PFADD visitors:{r} user:{r}"], 1_000, 480 * K)), NOT_BEHIND),
+    row("types", "pfcount", VISITS, Benchmark(piped(&["PFCOUNT visitors:{r}"], 100, 320 * K)), NOT_BEHIND),
 ];
+
+const WORKERS: Setup = data(
+    "a stream of 1M jobs, with a group",
+    &[
+        Fill::each("XADD jobs * job {k}", M),
+        Fill::each("XGROUP CREATE jobs workers 0", 1),
+    ],
+);
+const VISITS: Setup = data(
+    "a bitmap of 10M bits, and 1,000 HyperLogLogs of 2,000",
+    &[
+        Fill::each("SETBIT seen {whole} 1", 100 * K),
+        Fill::many("PFADD visitors:{k}", "{event}", 1_000, 2_000),
+    ],
+);
 
 /// At most 1.2 times the best peer's memory.
 const LEAN: &[Goal] = &[Times(BytesPerMember, 0.834)];
