@@ -3,6 +3,7 @@
 //! This is a program, and [`main`] is its whole interface. The hidden items are public only
 //! for its own benchmarks and fuzzers, and may change in any release.
 
+mod access;
 #[doc(hidden)]
 pub mod collections;
 #[doc(hidden)]

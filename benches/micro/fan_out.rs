@@ -6,7 +6,7 @@ use std::sync::Arc;
 use criterion::{Criterion, Throughput};
 use zshard::command;
 use zshard::config::OutputLimit;
-use zshard::engine::{Channels, Frames, Interest, Message, Shards, Subscriber};
+use zshard::engine::{Channels, Frames, Message, Shards, Subscriber};
 
 /// A pipeline that reaches so many shards has at least as many requests.
 const SHARDS: [usize; 2] = [2, 16];
@@ -39,12 +39,13 @@ impl Subscriber for Listener {
 pub fn channels(criterion: &mut Criterion) {
     let (mut group, channels) = (criterion.benchmark_group("serial"), Channels::default());
     channels.subscribe(
-        Interest::Channel,
+        command::Interest::Channel,
         &b"news"[..].into(),
         1,
         Arc::new(Listener),
     );
     let message = |_| command::Message {
+        kind: command::MessageKind::Plain,
         channel: b"news"[..].into(),
         payload: [0; 32].into(),
     };

@@ -330,6 +330,18 @@ MESSAGES: list[Stat | Graph] = [
         "cps",
         {"closed": rate("output_limit_disconnections_total")},
     ),
+    Graph(
+        "Client-side caches",
+        "At tracking-table-max-keys, clients are told to drop keys that have not changed.",
+        "short",
+        {"clients": now("tracking_clients"), "keys": now("tracked_keys")},
+    ),
+    Graph(
+        "Refused by access rules",
+        "ACL LOG says who was refused what.",
+        "cps",
+        {"{{reason}}": rate("access_denials_total")},
+    ),
 ]
 
 # Each section's title, and how many graphs go side by side in it.
@@ -339,5 +351,5 @@ SECTIONS = [
     ("Is one shard hot?", 3, SHARDS),
     ("Is my data safe?", 3, SAFETY),
     ("Do the replicas keep up?", 3, REPLICATION),
-    ("Do subscribers keep up?", 3, MESSAGES),
+    ("Are clients served?", 3, MESSAGES),
 ]

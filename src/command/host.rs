@@ -4,6 +4,39 @@ use std::sync::Arc;
 
 use crate::keyspace::{Key, OwnedKey, Usage, UsageClock};
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interest {
+    Channel,
+    Pattern,
+    ShardChannel,
+}
+
+impl Interest {
+    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::ShardChannel];
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum MessageKind {
+    /// From PUBLISH.
+    Plain,
+    /// From SPUBLISH.
+    Sharded,
+    /// A keyspace event, which stays on this server.
+    Event,
+    /// A line for MONITOR, which has no channel.
+    Trace,
+}
+
+impl MessageKind {
+    pub fn interest(self) -> Interest {
+        if self == Self::Sharded {
+            Interest::ShardChannel
+        } else {
+            Interest::Channel
+        }
+    }
+}
+
 pub trait Host {
     /// The longest that a string may grow.
     fn max_string_bytes(&self) -> usize;
@@ -16,17 +49,15 @@ pub trait Host {
     fn keys_of_interest(&self) -> Vec<OwnedKey>;
 
     /// The deliveries that a message to this channel would make, by its name and by patterns.
-    fn receiver_count(&self, channel: &[u8]) -> usize;
+    fn receiver_count(&self, interest: Interest, channel: &[u8]) -> usize;
 
     /// The clients that name this very channel.
-    fn subscriber_count(&self, channel: &[u8]) -> usize;
+    fn subscriber_count(&self, interest: Interest, channel: &[u8]) -> usize;
 
-    fn channel_count(&self) -> usize;
+    /// The channels, or patterns, that have subscribers.
+    fn name_count(&self, interest: Interest) -> usize;
 
-    /// The channels that have subscribers.
-    fn channels(&self) -> Vec<Arc<[u8]>>;
-
-    fn pattern_count(&self) -> usize;
+    fn names(&self, interest: Interest) -> Vec<Arc<[u8]>>;
 
     /// The length of all patterns together.
     fn pattern_bytes(&self) -> usize;
@@ -34,6 +65,7 @@ pub trait Host {
 
 /// What a command has published. It goes out only once the command is known to take effect.
 pub struct Message {
+    pub kind: MessageKind,
     pub channel: Box<[u8]>,
     pub payload: Box<[u8]>,
 }

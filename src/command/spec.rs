@@ -1,8 +1,8 @@
 //! What a row of the command table says.
 
 use super::key_spec::{Access, Find, KeyArg, KeySpec, xread_blocks};
-use super::{Call, Hints, Outcome, Prefetch, Word};
-use crate::keyspace::{Db, Reader, View};
+use super::{Call, Hints, Interest, Outcome, Prefetch, Word};
+use crate::keyspace::{Db, Event, Reader, View};
 use crate::resp::Args;
 
 #[derive(Clone, Copy)]
@@ -42,10 +42,14 @@ pub enum SessionCommand {
     ClientReply,
     ClientPause,
     ClientUnpause,
-    Subscribe,
-    PSubscribe,
-    Unsubscribe,
-    PUnsubscribe,
+    ClientTracking,
+    ClientTrackingInfo,
+    ClientCaching,
+    ClientGetRedirect,
+    Monitor,
+    Acl,
+    Subscribe(Interest),
+    Unsubscribe(Interest),
     Command,
     CommandCount,
     CommandInfo,
@@ -88,7 +92,7 @@ bitflags::bitflags! {
         const WRITE = 1 << 0;
         /// Refused above `maxmemory`.
         const GROWS = 1 << 1;
-        /// Work and reply are bounded by the size of the request.
+        /// It is in the category `@fast`.
         const FAST = 1 << 2;
         const BLOCKS = 1 << 3;
         /// Needs every key of every shard.
@@ -118,6 +122,14 @@ bitflags::bitflags! {
 const NO_TOUCH = 1 << 18;
 /// It does even after CLIENT NO-TOUCH.
 const TOUCHES = 1 << 19;
+/// It is in the category `@dangerous`, as all that have `ADMIN` are.
+const DANGEROUS = 1 << 20;
+/// It gives away what the keys that it changes have held.
+const TELLS = 1 << 21;
+/// It says something about its keys, but nothing of their contents.
+const BLIND = 1 << 22;
+/// The rest are for units alone. This one's slot is on its way from one node to another.
+const IN_MOVING_SLOT = 1 << 23;
     }
 }
 
@@ -132,6 +144,7 @@ pub struct Spec {
     pub group: &'static str,
     pub summary: &'static str,
     pub hints: Hints,
+    pub event: Event,
     /// The row's index in the table.
     pub id: usize,
 }
@@ -147,6 +160,45 @@ impl Spec {
         // ZADD's caps go by rank.
         let is_cap = |arg: &[u8]| matches!(Word::new(arg).get(), b"keepmax" | b"keepmin");
         (self.flags.contains(Flags::BY_NAME) && !members.iter().any(is_cap)).then_some(members)
+    }
+
+    /// The arguments, as they may be shown to others.
+    pub fn without_secrets<'a>(
+        &self,
+        args: Args<'a>,
+    ) -> impl ExactSizeIterator<Item = &'a [u8]> + use<'a> {
+        let login = |from| {
+            (from..args.len())
+                .find(|&at| matches!(Word::new(args.at(at)).get(), b"auth" | b"auth2"))
+        };
+        let secrets = match self.name {
+            "auth" => 1..args.len(),
+            "config|set" | "acl|setuser" | "acl|getuser" | "acl|deluser" | "acl|dryrun" => {
+                2..args.len()
+            }
+            "hello" => login(2).map_or(0..0, |at| at + 1..args.len()),
+            "migrate" => login(6).map_or(0..0, |at| at + 1..args.len()),
+            _ => 0..0,
+        };
+        args.iter().enumerate().map(move |(at, arg)| {
+            if secrets.contains(&at) {
+                b"(redacted)"
+            } else {
+                arg
+            }
+        })
+    }
+
+    /// The channels or patterns that a request publishes or subscribes to.
+    pub fn channels<'a>(&self, args: Args<'a>) -> Option<(Interest, Args<'a>)> {
+        match (self.handler, self.name) {
+            (Handler::Session(SessionCommand::Subscribe(interest)), _) => {
+                Some((interest, args.tail(1)))
+            }
+            _ if !self.flags.contains(Flags::PUBLISHES) => None,
+            (_, "spublish") => Some((Interest::ShardChannel, args.slice(1..2))),
+            _ => Some((Interest::Channel, args.slice(1..2))),
+        }
     }
 
     /// Its flags for one request. A read of streams blocks only if it asks to.

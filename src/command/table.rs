@@ -9,11 +9,13 @@ use super::key_spec::Access::{Exclusive, Shared};
 use super::keys::{dump, expire, sort, survey};
 use super::sorted_set::range::{By, End};
 use super::sorted_set::{leaderboard, pop, range};
-use super::{Find, Flags, Handler, KeySpec, Prefetch, SessionCommand, Spec, hints};
+use super::{
+    Find, Flags, Handler, Interest, KeySpec, MessageKind, Prefetch, SessionCommand, Spec, hints,
+};
 use super::{geo, hash, keyless, keys, list, pubsub, set, sorted_set, stream, string};
 use crate::collections::algebra::Operation;
 use crate::collections::{Direction, Side};
-use crate::keyspace::Kind;
+use crate::keyspace::{Event, Kind};
 
 const fn span(first: usize, last: isize) -> Find {
     Find::Range {
@@ -84,7 +86,7 @@ macro_rules! table {
             group: $group,
             summary: $summary,
             hints: [$(hints::$hints,)? &[]][0],
-            id: 0,
+            event: Event::NONE, id: 0,
         },)*)*]
     };
 }
@@ -92,7 +94,7 @@ macro_rules! table {
 pub static COMMANDS: LazyLock<Vec<Spec>> = LazyLock::new(|| {
     let mut rows = rows();
     for (id, row) in rows.iter_mut().enumerate() {
-        row.id = id;
+        (row.id, row.event) = (id, super::events::event_of(row));
         row.flags
             .set(Flags::WRITE, matches!(row.handler, Handler::Write(_)));
         row.flags.set(Flags::SUBCOMMAND, row.name.contains('|'));
@@ -104,17 +106,17 @@ pub static COMMANDS: LazyLock<Vec<Spec>> = LazyLock::new(|| {
 fn rows() -> Vec<Spec> {
     table! {
         "sorted-set" {
-            "zadd", -4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(sorted_set::zadd),
+            "zadd", -4, CHANGES_ONE, [GROWS BY_NAME FAST], Write(sorted_set::zadd),
                 "Adds members or changes their scores.", Add;
-            "zincrby", 4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(sorted_set::zincrby),
+            "zincrby", 4, CHANGES_ONE, [GROWS BY_NAME FAST TELLS], Write(sorted_set::zincrby),
                 "Adds to a member's score.", Increment;
-            "zrem", -3, CHANGES_ONE, [FAST BY_NAME], Write(sorted_set::zrem),
+            "zrem", -3, CHANGES_ONE, [BY_NAME FAST], Write(sorted_set::zrem),
                 "Removes members.", Rank;
-            "zcard", 2, READS_ONE, [FAST BY_NAME], Read(|keys, call| members::cardinality(keys, call, Kind::SortedSet)),
+            "zcard", 2, READS_ONE, [BY_NAME FAST BLIND], Read(|keys, call| members::cardinality(keys, call, Kind::SortedSet)),
                 "Counts the members.";
-            "zscore", 3, READS_ONE, [FAST BY_NAME], Read(sorted_set::zscore),
+            "zscore", 3, READS_ONE, [BY_NAME FAST], Read(sorted_set::zscore),
                 "Gives a member's score.", Member;
-            "zmscore", -3, READS_ONE, [FAST BY_NAME], Read(sorted_set::zmscore),
+            "zmscore", -3, READS_ONE, [BY_NAME FAST], Read(sorted_set::zmscore),
                 "Gives the scores of several members.", Member;
             "zrank", -3, READS_ONE, [FAST], Read(sorted_set::zrank),
                 "Gives a member's rank from the lowest score.", Rank;
@@ -158,17 +160,17 @@ fn rows() -> Vec<Spec> {
                 "Stores the difference of sorted sets." => ZDIFFSTORE;
             "zintercard", -3, READS_COUNTED, [INTERSECTS], Read(sorted_set::zintercard),
                 "Counts the intersection of sorted sets.";
-            "zpopmin", -2, CHANGES_ONE, [], Write(|keys, call| pop::zpop(keys, call, End::Min)),
+            "zpopmin", -2, CHANGES_ONE, [FAST TELLS], Write(|keys, call| pop::zpop(keys, call, End::Min)),
                 "Pops the members with the lowest scores.", PopMin;
-            "zpopmax", -2, CHANGES_ONE, [], Write(|keys, call| pop::zpop(keys, call, End::Max)),
+            "zpopmax", -2, CHANGES_ONE, [FAST TELLS], Write(|keys, call| pop::zpop(keys, call, End::Max)),
                 "Pops the members with the highest scores.", PopMax;
-            "zmpop", -4, POPS_COUNTED, [], Write(pop::zmpop),
+            "zmpop", -4, POPS_COUNTED, [TELLS], Write(pop::zmpop),
                 "Pops from the first key that has members.";
-            "bzpopmin", -3, AWAITS_LISTED, [BLOCKS], Write(|keys, call| pop::bzpop(keys, call, End::Min)),
+            "bzpopmin", -3, AWAITS_LISTED, [BLOCKS FAST TELLS], Write(|keys, call| pop::bzpop(keys, call, End::Min)),
                 "Pops the lowest member, waiting for one if need be.";
-            "bzpopmax", -3, AWAITS_LISTED, [BLOCKS], Write(|keys, call| pop::bzpop(keys, call, End::Max)),
+            "bzpopmax", -3, AWAITS_LISTED, [BLOCKS FAST TELLS], Write(|keys, call| pop::bzpop(keys, call, End::Max)),
                 "Pops the highest member, waiting for one if need be.";
-            "bzmpop", -5, AWAITS_COUNTED, [BLOCKS], Write(pop::bzmpop),
+            "bzmpop", -5, AWAITS_COUNTED, [BLOCKS TELLS], Write(pop::bzmpop),
                 "Pops from the first key that has members, waiting if need be.";
             "zrandmember", -2, READS_ONE, [], Read(sorted_set::zrandmember),
                 "Picks members at random.";
@@ -180,13 +182,13 @@ fn rows() -> Vec<Spec> {
                 "Gives the scores at quantiles." => ZQUANTILE;
             "zsum", -2, READS_ONE, [EXTENSION], Read(range::zsum),
                 "Adds up the scores, of all members or of a range." => ZSUM;
-            "zpopbyscore", -4, CHANGES_ONE, [EXTENSION], Write(pop::zpopbyscore),
+            "zpopbyscore", -4, CHANGES_ONE, [EXTENSION TELLS], Write(pop::zpopbyscore),
                 "Pops members within a range of scores." => ZPOPBYSCORE;
-            "bzpopdue", -4, AWAITS_COUNTED, [BLOCKS EXTENSION], Write(pop::bzpopdue),
+            "bzpopdue", -4, AWAITS_COUNTED, [BLOCKS EXTENSION TELLS], Write(pop::bzpopdue),
                 "Pops members whose time has come, waiting if need be." => BZPOPDUE;
-            "zmove", -4, CHANGES_TWO, [EXTENSION], Write(sorted_set::zmove),
+            "zmove", -4, CHANGES_TWO, [EXTENSION TELLS], Write(sorted_set::zmove),
                 "Moves the lowest or highest member to another sorted set." => ZMOVE;
-            "bzmove", -5, CHANGES_TWO, [BLOCKS EXTENSION], Write(sorted_set::bzmove),
+            "bzmove", -5, CHANGES_TWO, [BLOCKS EXTENSION TELLS], Write(sorted_set::bzmove),
                 "Moves the lowest or highest member to another sorted set, or waits for one." => BZMOVE;
             "zexpire", -6, CHANGES_ONE, [GROWS FAST EXTENSION BY_NAME], Write(|keys, call| member_expire::expire(keys, call, Kind::SortedSet, Time::Seconds)),
                 "Sets members' deadlines in seconds from now." => MEMBER_EXPIRE;
@@ -208,21 +210,21 @@ fn rows() -> Vec<Spec> {
                 "Clears members' deadlines." => OF_MEMBERS;
         }
         "set" {
-            "sadd", -3, CHANGES_ONE, [GROWS FAST BY_NAME], Write(set::sadd),
+            "sadd", -3, CHANGES_ONE, [GROWS BY_NAME FAST], Write(set::sadd),
                 "Adds members.", Member;
-            "srem", -3, CHANGES_ONE, [FAST BY_NAME], Write(set::srem),
+            "srem", -3, CHANGES_ONE, [BY_NAME FAST], Write(set::srem),
                 "Removes members.", Member;
-            "scard", 2, READS_ONE, [FAST BY_NAME], Read(|keys, call| members::cardinality(keys, call, Kind::Set)),
+            "scard", 2, READS_ONE, [BY_NAME FAST BLIND], Read(|keys, call| members::cardinality(keys, call, Kind::Set)),
                 "Counts the members.";
             "smembers", 2, READS_ONE, [], Read(set::smembers),
                 "Lists the members.";
-            "sismember", 3, READS_ONE, [FAST BY_NAME], Read(set::sismember),
+            "sismember", 3, READS_ONE, [BY_NAME FAST BLIND], Read(set::sismember),
                 "Says whether a member is there.", Member;
-            "smismember", -3, READS_ONE, [FAST BY_NAME], Read(set::smismember),
+            "smismember", -3, READS_ONE, [BY_NAME FAST], Read(set::smismember),
                 "Says which of several members are there.", Member;
-            "smove", 4, CHANGES_TWO, [FAST], Write(set::smove),
+            "smove", 4, CHANGES_TWO, [FAST TELLS], Write(set::smove),
                 "Moves a member to another set.";
-            "spop", -2, CHANGES_ONE, [], Write(set::spop),
+            "spop", -2, CHANGES_ONE, [FAST TELLS], Write(set::spop),
                 "Pops members at random.";
             "srandmember", -2, READS_ONE, [], Read(set::srandmember),
                 "Picks members at random.";
@@ -268,11 +270,11 @@ fn rows() -> Vec<Spec> {
         "geo" {
             "geoadd", -5, CHANGES_ONE, [GROWS], Write(geo::geoadd),
                 "Adds places or moves them.";
-            "geopos", -2, READS_ONE, [FAST BY_NAME], Read(geo::geopos),
+            "geopos", -2, READS_ONE, [BY_NAME], Read(geo::geopos),
                 "Gives the coordinates of places.";
-            "geohash", -2, READS_ONE, [FAST BY_NAME], Read(geo::geohash),
+            "geohash", -2, READS_ONE, [BY_NAME], Read(geo::geohash),
                 "Gives the geohashes of places.";
-            "geodist", -4, READS_ONE, [FAST BY_NAME], Read(geo::geodist),
+            "geodist", -4, READS_ONE, [BY_NAME], Read(geo::geodist),
                 "Gives the distance between two places.";
             "geosearch", -7, READS_ONE, [], Read(|keys, call| geo::search(keys, call, Form::Search)),
                 "Lists the places in a circle or a box.";
@@ -288,27 +290,27 @@ fn rows() -> Vec<Spec> {
                 "Lists the places near another.";
         }
         "hash" {
-            "hset", -4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::hset),
+            "hset", -4, CHANGES_ONE, [GROWS BY_NAME FAST], Write(hash::hset),
                 "Sets fields.", Member;
-            "hmset", -4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::hmset),
+            "hmset", -4, CHANGES_ONE, [GROWS BY_NAME FAST], Write(hash::hmset),
                 "Sets fields, and answers OK.", Member;
-            "hsetnx", 4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::hsetnx),
+            "hsetnx", 4, CHANGES_ONE, [GROWS BY_NAME FAST], Write(hash::hsetnx),
                 "Sets a field if it is absent.", Member;
-            "hdel", -3, CHANGES_ONE, [FAST BY_NAME], Write(hash::hdel),
+            "hdel", -3, CHANGES_ONE, [BY_NAME FAST], Write(hash::hdel),
                 "Removes fields.", Member;
-            "hincrby", 4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::hincrby),
+            "hincrby", 4, CHANGES_ONE, [GROWS BY_NAME FAST TELLS], Write(hash::hincrby),
                 "Adds an integer to a field.", Member;
-            "hincrbyfloat", 4, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::hincrbyfloat),
+            "hincrbyfloat", 4, CHANGES_ONE, [GROWS BY_NAME FAST TELLS], Write(hash::hincrbyfloat),
                 "Adds a number to a field.", Member;
-            "hget", 3, READS_ONE, [BY_NAME], Read(hash::hget),
+            "hget", 3, READS_ONE, [BY_NAME FAST], Read(hash::hget),
                 "Gives a field's value.", Member;
-            "hmget", -3, READS_ONE, [BY_NAME], Read(hash::hmget),
+            "hmget", -3, READS_ONE, [BY_NAME FAST], Read(hash::hmget),
                 "Gives the values of several fields.", Member;
-            "hexists", 3, READS_ONE, [FAST BY_NAME], Read(hash::hexists),
+            "hexists", 3, READS_ONE, [BY_NAME FAST BLIND], Read(hash::hexists),
                 "Says whether a field is there.", Member;
-            "hstrlen", 3, READS_ONE, [FAST BY_NAME], Read(hash::hstrlen),
+            "hstrlen", 3, READS_ONE, [BY_NAME FAST BLIND], Read(hash::hstrlen),
                 "Gives the length of a field's value.", Member;
-            "hlen", 2, READS_ONE, [FAST BY_NAME], Read(|keys, call| members::cardinality(keys, call, Kind::Hash)),
+            "hlen", 2, READS_ONE, [BY_NAME FAST BLIND], Read(|keys, call| members::cardinality(keys, call, Kind::Hash)),
                 "Counts the fields.";
             "hkeys", 2, READS_ONE, [], Read(|keys, call| hash::list(keys, call, hash::Part::Fields)),
                 "Lists the fields.";
@@ -320,29 +322,29 @@ fn rows() -> Vec<Spec> {
                 "Picks fields at random.";
             "hscan", -3, READS_ONE, [], Read(hash::hscan),
                 "Walks the fields with a cursor.";
-            "hexpire", -6, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| hash::expire::hexpire(keys, call, Time::Seconds)),
+            "hexpire", -6, CHANGES_ONE, [BY_NAME FAST], Write(|keys, call| hash::expire::hexpire(keys, call, Time::Seconds)),
                 "Sets fields' deadlines in seconds from now.";
-            "hpexpire", -6, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| hash::expire::hexpire(keys, call, Time::Milliseconds)),
+            "hpexpire", -6, CHANGES_ONE, [BY_NAME FAST], Write(|keys, call| hash::expire::hexpire(keys, call, Time::Milliseconds)),
                 "Sets fields' deadlines in milliseconds from now.";
-            "hexpireat", -6, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| hash::expire::hexpire(keys, call, Time::UnixSeconds)),
+            "hexpireat", -6, CHANGES_ONE, [BY_NAME FAST], Write(|keys, call| hash::expire::hexpire(keys, call, Time::UnixSeconds)),
                 "Sets fields' deadlines in Unix seconds.";
-            "hpexpireat", -6, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| hash::expire::hexpire(keys, call, Time::UnixMilliseconds)),
+            "hpexpireat", -6, CHANGES_ONE, [BY_NAME FAST], Write(|keys, call| hash::expire::hexpire(keys, call, Time::UnixMilliseconds)),
                 "Sets fields' deadlines in Unix milliseconds.";
-            "httl", -5, READS_ONE, [FAST BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::Seconds)),
+            "httl", -5, READS_ONE, [BY_NAME FAST], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::Seconds)),
                 "Gives fields' deadlines in seconds from now.";
-            "hpttl", -5, READS_ONE, [FAST BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::Milliseconds)),
+            "hpttl", -5, READS_ONE, [BY_NAME FAST], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::Milliseconds)),
                 "Gives fields' deadlines in milliseconds from now.";
-            "hexpiretime", -5, READS_ONE, [FAST BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::UnixSeconds)),
+            "hexpiretime", -5, READS_ONE, [BY_NAME FAST], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::UnixSeconds)),
                 "Gives fields' deadlines in Unix seconds.";
-            "hpexpiretime", -5, READS_ONE, [FAST BY_NAME], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::UnixMilliseconds)),
+            "hpexpiretime", -5, READS_ONE, [BY_NAME FAST], Read(|keys, call| member_expire::ttl(keys, call, Kind::Hash, Time::UnixMilliseconds)),
                 "Gives fields' deadlines in Unix milliseconds.";
-            "hpersist", -5, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| member_expire::persist(keys, call, Kind::Hash)),
+            "hpersist", -5, CHANGES_ONE, [BY_NAME FAST], Write(|keys, call| member_expire::persist(keys, call, Kind::Hash)),
                 "Clears fields' deadlines.";
-            "hgetex", -5, CHANGES_ONE, [BY_NAME], Write(hash::expire::hgetex),
+            "hgetex", -5, CHANGES_ONE, [BY_NAME FAST TELLS], Write(hash::expire::hgetex),
                 "Gives fields' values, and sets or clears their deadlines.";
-            "hsetex", -6, CHANGES_ONE, [GROWS FAST BY_NAME], Write(hash::expire::hsetex),
+            "hsetex", -6, CHANGES_ONE, [GROWS BY_NAME FAST], Write(hash::expire::hsetex),
                 "Sets fields and their deadlines.";
-            "hgetdel", -5, CHANGES_ONE, [BY_NAME], Write(hash::expire::hgetdel),
+            "hgetdel", -5, CHANGES_ONE, [BY_NAME FAST TELLS], Write(hash::expire::hgetdel),
                 "Gives fields' values and removes them.";
         }
         "list" {
@@ -350,31 +352,31 @@ fn rows() -> Vec<Spec> {
                 "Adds elements at the left.";
             "lpushx", -3, CHANGES_ONE, [GROWS FAST], Write(|keys, call| list::push_if_exists(keys, call, Side::Left)),
                 "Adds elements at the left of a list that exists.";
-            "lpop", -2, CHANGES_ONE, [], Write(|keys, call| list::pop::pop(keys, call, Side::Left)),
+            "lpop", -2, CHANGES_ONE, [FAST TELLS], Write(|keys, call| list::pop::pop(keys, call, Side::Left)),
                 "Takes elements from the left.";
-            "blpop", -3, AWAITS_LISTED, [BLOCKS], Write(|keys, call| list::pop::bpop(keys, call, Side::Left)),
+            "blpop", -3, AWAITS_LISTED, [BLOCKS TELLS], Write(|keys, call| list::pop::bpop(keys, call, Side::Left)),
                 "Takes an element from the left, or waits for one.";
             "rpush", -3, CHANGES_ONE, [GROWS FAST], Write(|keys, call| list::push(keys, call, Side::Right)),
                 "Adds elements at the right.";
             "rpushx", -3, CHANGES_ONE, [GROWS FAST], Write(|keys, call| list::push_if_exists(keys, call, Side::Right)),
                 "Adds elements at the right of a list that exists.";
-            "rpop", -2, CHANGES_ONE, [], Write(|keys, call| list::pop::pop(keys, call, Side::Right)),
+            "rpop", -2, CHANGES_ONE, [FAST TELLS], Write(|keys, call| list::pop::pop(keys, call, Side::Right)),
                 "Takes elements from the right.";
-            "brpop", -3, AWAITS_LISTED, [BLOCKS], Write(|keys, call| list::pop::bpop(keys, call, Side::Right)),
+            "brpop", -3, AWAITS_LISTED, [BLOCKS TELLS], Write(|keys, call| list::pop::bpop(keys, call, Side::Right)),
                 "Takes an element from the right, or waits for one.";
-            "lmpop", -4, POPS_COUNTED, [], Write(list::pop::lmpop),
+            "lmpop", -4, POPS_COUNTED, [TELLS], Write(list::pop::lmpop),
                 "Takes elements from the first list that has any.";
-            "blmpop", -5, AWAITS_COUNTED, [BLOCKS], Write(list::pop::blmpop),
+            "blmpop", -5, AWAITS_COUNTED, [BLOCKS TELLS], Write(list::pop::blmpop),
                 "Takes elements from the first list that has any, or waits.";
-            "lmove", 5, CHANGES_TWO, [GROWS], Write(list::pop::lmove),
+            "lmove", 5, CHANGES_TWO, [GROWS TELLS], Write(list::pop::lmove),
                 "Moves an element to another list.";
-            "blmove", 6, CHANGES_TWO, [GROWS BLOCKS], Write(list::pop::blmove),
+            "blmove", 6, CHANGES_TWO, [GROWS BLOCKS TELLS], Write(list::pop::blmove),
                 "Moves an element to another list, or waits for one.";
-            "rpoplpush", 3, CHANGES_TWO, [GROWS], Write(list::pop::rpoplpush),
+            "rpoplpush", 3, CHANGES_TWO, [GROWS TELLS], Write(list::pop::rpoplpush),
                 "Moves the last element to the start of another list.";
-            "brpoplpush", 4, CHANGES_TWO, [GROWS BLOCKS], Write(list::pop::brpoplpush),
+            "brpoplpush", 4, CHANGES_TWO, [GROWS BLOCKS TELLS], Write(list::pop::brpoplpush),
                 "Moves the last element to the start of another list, or waits for one.";
-            "llen", 2, READS_ONE, [FAST], Read(|keys, call| members::cardinality(keys, call, Kind::List)),
+            "llen", 2, READS_ONE, [FAST BLIND], Read(|keys, call| members::cardinality(keys, call, Kind::List)),
                 "Counts the elements.";
             "lindex", 3, READS_ONE, [], Read(list::lindex),
                 "Gives the element at an index.";
@@ -392,7 +394,7 @@ fn rows() -> Vec<Spec> {
                 "Keeps only a range of elements.";
         }
         "stream" {
-            "xadd", -5, CHANGES_ONE, [GROWS], Write(stream::write::xadd),
+            "xadd", -5, CHANGES_ONE, [GROWS FAST], Write(stream::write::xadd),
                 "Adds an entry, and may trim.";
             "xtrim", -4, CHANGES_ONE, [], Write(stream::write::xtrim),
                 "Removes the oldest entries.";
@@ -400,7 +402,7 @@ fn rows() -> Vec<Spec> {
                 "Removes entries by id.";
             "xsetid", -3, CHANGES_ONE, [GROWS FAST], Write(stream::write::xsetid),
                 "Sets a stream's last id.";
-            "xlen", 2, READS_ONE, [FAST], Read(|keys, call| members::cardinality(keys, call, Kind::Stream)),
+            "xlen", 2, READS_ONE, [FAST BLIND], Read(|keys, call| members::cardinality(keys, call, Kind::Stream)),
                 "Counts the entries.";
             "xrange", -4, READS_ONE, [], Read(|keys, call| stream::read::range(keys, call, Direction::Rising)),
                 "Lists entries by id.";
@@ -432,9 +434,9 @@ fn rows() -> Vec<Spec> {
                 "Acknowledges pending entries and removes them.";
             "xpending", -3, READS_ONE, [], Read(stream::inspect::xpending),
                 "Lists or counts a group's pending entries.";
-            "xclaim", -6, CHANGES_ONE, [], Write(stream::claim::xclaim),
+            "xclaim", -6, CHANGES_ONE, [FAST], Write(stream::claim::xclaim),
                 "Passes pending entries to another consumer.";
-            "xautoclaim", -6, CHANGES_ONE, [], Write(stream::claim::xautoclaim),
+            "xautoclaim", -6, CHANGES_ONE, [FAST], Write(stream::claim::xautoclaim),
                 "Passes the entries that have been pending long to another consumer.";
             "xinfo", -2, NO_KEYS, [], Container,
                 "Inspects a stream.";
@@ -448,59 +450,59 @@ fn rows() -> Vec<Spec> {
                 "Lists the subcommands.";
         }
         "string" {
-            "get", 2, READS_ONE, [], Read(string::get),
+            "get", 2, READS_ONE, [FAST], Read(string::get),
                 "Gives a string.";
-            "mget", -2, READS_ALL, [], Read(string::mget),
+            "mget", -2, READS_ALL, [FAST], Read(string::mget),
                 "Gives several strings.";
-            "strlen", 2, READS_ONE, [FAST], Read(string::strlen),
+            "strlen", 2, READS_ONE, [FAST BLIND], Read(string::strlen),
                 "Gives a string's length.";
-            "getdel", 2, CHANGES_ONE, [], Write(string::getdel),
+            "getdel", 2, CHANGES_ONE, [FAST TELLS], Write(string::getdel),
                 "Gives a string and removes it.";
-            "getex", -2, CHANGES_ONE, [], Write(string::getex),
+            "getex", -2, CHANGES_ONE, [FAST TELLS], Write(string::getex),
                 "Gives a string, and sets or clears its deadline.";
-            "getset", 3, CHANGES_ONE, [GROWS], Write(string::getset),
+            "getset", 3, CHANGES_ONE, [GROWS FAST TELLS], Write(string::getset),
                 "Gives a string and replaces it.";
             "getrange", 4, READS_ONE, [], Read(string::getrange),
                 "Gives part of a string.";
             "substr", 4, READS_ONE, [], Read(string::getrange),
                 "Gives part of a string, as GETRANGE does.";
-            "set", -3, CHANGES_ONE, [GROWS FAST], Write(string::set),
+            "set", -3, CHANGES_ONE, [GROWS], Write(string::set),
                 "Sets a string.";
-            "setex", 4, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::setex(keys, call, Time::Seconds)),
+            "setex", 4, CHANGES_ONE, [GROWS], Write(|keys, call| string::setex(keys, call, Time::Seconds)),
                 "Sets a string that expires in seconds.";
-            "psetex", 4, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::setex(keys, call, Time::Milliseconds)),
+            "psetex", 4, CHANGES_ONE, [GROWS], Write(|keys, call| string::setex(keys, call, Time::Milliseconds)),
                 "Sets a string that expires in milliseconds.";
             "setnx", 3, CHANGES_ONE, [GROWS FAST], Write(string::setnx),
                 "Sets a string if the key is free.";
-            "mset", -3, CHANGES_PAIRS, [GROWS FAST], Write(string::mset),
+            "mset", -3, CHANGES_PAIRS, [GROWS], Write(string::mset),
                 "Sets several strings.";
-            "msetnx", -3, CHANGES_PAIRS, [GROWS FAST], Write(string::msetnx),
+            "msetnx", -3, CHANGES_PAIRS, [GROWS], Write(string::msetnx),
                 "Sets several strings if all their keys are free.";
-            "append", 3, CHANGES_ONE, [GROWS], Write(string::append),
+            "append", 3, CHANGES_ONE, [GROWS FAST], Write(string::append),
                 "Adds to the end of a string.";
             "setrange", 4, CHANGES_ONE, [GROWS], Write(string::setrange),
                 "Overwrites part of a string.";
-            "incrbyfloat", 3, CHANGES_ONE, [GROWS FAST], Write(string::incrbyfloat),
+            "incrbyfloat", 3, CHANGES_ONE, [GROWS FAST TELLS], Write(string::incrbyfloat),
                 "Adds to a number that may have decimals.";
-            "incr", 2, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::increment(keys, call, 1)),
+            "incr", 2, CHANGES_ONE, [GROWS FAST TELLS], Write(|keys, call| string::increment(keys, call, 1)),
                 "Adds one to a counter.";
-            "decr", 2, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::increment(keys, call, -1)),
+            "decr", 2, CHANGES_ONE, [GROWS FAST TELLS], Write(|keys, call| string::increment(keys, call, -1)),
                 "Takes one from a counter.";
-            "incrby", 3, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::increment(keys, call, 1)),
+            "incrby", 3, CHANGES_ONE, [GROWS FAST TELLS], Write(|keys, call| string::increment(keys, call, 1)),
                 "Adds to a counter.";
-            "decrby", 3, CHANGES_ONE, [GROWS FAST], Write(|keys, call| string::increment(keys, call, -1)),
+            "decrby", 3, CHANGES_ONE, [GROWS FAST TELLS], Write(|keys, call| string::increment(keys, call, -1)),
                 "Takes from a counter.";
             "msetex", -4, CHANGES_COUNTED_PAIRS, [GROWS], Write(string::msetex),
                 "Sets several strings with one deadline.";
             "delex", -2, CHANGES_ONE, [FAST], Write(string::condition::delex),
                 "Removes a key, perhaps only if it has a given value.";
-            "digest", 2, READS_ONE, [], Read(string::condition::digest),
+            "digest", 2, READS_ONE, [FAST], Read(string::condition::digest),
                 "Gives a string's XXH3 hash.";
             "lcs", -3, READS_TWO, [], Read(string::lcs::lcs),
                 "Finds the longest subsequence that two strings share.";
         }
         "bitmap" {
-            "setbit", 4, CHANGES_ONE, [GROWS FAST], Write(string::bitmap::setbit),
+            "setbit", 4, CHANGES_ONE, [GROWS TELLS], Write(string::bitmap::setbit),
                 "Sets or clears a bit.";
             "getbit", 3, READS_ONE, [FAST], Read(string::bitmap::getbit),
                 "Gives a bit.";
@@ -520,118 +522,128 @@ fn rows() -> Vec<Spec> {
                 "Adds elements to a HyperLogLog.";
             "pfcount", -2, READS_ALL, [], Read(string::hyperloglog::pfcount),
                 "Estimates how many distinct elements have been added.";
-            "pfmerge", -2, STORES_ALL, [GROWS], Write(string::hyperloglog::pfmerge),
+            "pfmerge", -2, STORES_ALL, [GROWS TELLS], Write(string::hyperloglog::pfmerge),
                 "Merges HyperLogLogs into one.";
         }
         "generic" {
-            "sort", -2, SORTS, [GROWS FINDS_KEYS], Write(sort::sort),
+            "sort", -2, SORTS, [GROWS FINDS_KEYS DANGEROUS], Write(sort::sort),
                 "Sorts a list, set or sorted set, and may store the result.";
-            "sort_ro", -2, READS_ONE, [FINDS_KEYS], Read(sort::sort_ro),
+            "sort_ro", -2, READS_ONE, [FINDS_KEYS DANGEROUS], Read(sort::sort_ro),
                 "Sorts a list, set or sorted set.";
-            "del", -2, CHANGES_ALL, [FAST BY_NAME], Write(keys::del),
+            "del", -2, CHANGES_ALL, [BY_NAME], Write(keys::del),
                 "Removes keys.";
-            "unlink", -2, CHANGES_ALL, [FAST BY_NAME], Write(keys::del),
+            "unlink", -2, CHANGES_ALL, [BY_NAME FAST], Write(keys::del),
                 "Removes keys, as DEL does.";
-            "exists", -2, READS_ALL, [FAST BY_NAME NO_TOUCH], Read(keys::exists),
+            "exists", -2, READS_ALL, [BY_NAME NO_TOUCH FAST BLIND], Read(keys::exists),
                 "Counts the given keys that exist.";
-            "touch", -2, READS_ALL, [FAST BY_NAME TOUCHES], Read(keys::exists),
+            "touch", -2, READS_ALL, [BY_NAME TOUCHES FAST BLIND], Read(keys::exists),
                 "Marks keys as used, and counts those that exist.";
-            "type", 2, READS_ONE, [FAST BY_NAME NO_TOUCH], Read(keys::type_of),
+            "type", 2, READS_ONE, [BY_NAME NO_TOUCH FAST BLIND], Read(keys::type_of),
                 "Gives a key's type.";
-            "rename", 3, CHANGES_TWO, [FAST], Write(keys::rename),
+            "rename", 3, CHANGES_TWO, [TELLS], Write(keys::rename),
                 "Renames a key.";
-            "renamenx", 3, CHANGES_TWO, [FAST], Write(keys::renamenx),
+            "renamenx", 3, CHANGES_TWO, [FAST TELLS], Write(keys::renamenx),
                 "Renames a key if the new name is free.";
-            "copy", -3, COPIES, [GROWS FAST], Write(keys::copy),
+            "copy", -3, COPIES, [GROWS], Write(keys::copy),
                 "Copies a key.";
-            "move", 3, MOVES, [FAST], Write(keys::move_to_db),
+            "move", 3, MOVES, [FAST TELLS], Write(keys::move_to_db),
                 "Moves a key to another database.";
             "dump", 2, READS_ONE, [], Read(dump::dump),
                 "Gives a value in the form that RESTORE takes.";
-            "restore", -4, CHANGES_ONE, [GROWS], Write(dump::restore),
+            "restore", -4, CHANGES_ONE, [GROWS DANGEROUS], Write(dump::restore),
                 "Makes a key from what DUMP gave.";
-            "keys", 2, NO_KEYS, [WHOLE_KEYSPACE], Read(survey::keys),
+            "keys", 2, NO_KEYS, [WHOLE_KEYSPACE DANGEROUS], Read(survey::keys),
                 "Lists the keys that match a pattern.";
             "scan", -2, NO_KEYS, [WHOLE_KEYSPACE], Read(survey::scan),
                 "Walks the keys with a cursor.";
             "randomkey", 1, NO_KEYS, [WHOLE_KEYSPACE], Read(survey::randomkey),
                 "Picks a key at random.";
-            "expire", -3, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| expire::expire(keys, call, Time::Seconds)),
+            "expire", -3, CHANGES_ONE, [BY_NAME FAST], Write(|keys, call| expire::expire(keys, call, Time::Seconds)),
                 "Sets a key's deadline in seconds from now.";
-            "pexpire", -3, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| expire::expire(keys, call, Time::Milliseconds)),
+            "pexpire", -3, CHANGES_ONE, [BY_NAME FAST], Write(|keys, call| expire::expire(keys, call, Time::Milliseconds)),
                 "Sets a key's deadline in milliseconds from now.";
-            "expireat", -3, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| expire::expire(keys, call, Time::UnixSeconds)),
+            "expireat", -3, CHANGES_ONE, [BY_NAME FAST], Write(|keys, call| expire::expire(keys, call, Time::UnixSeconds)),
                 "Sets a key's deadline in Unix seconds.";
-            "pexpireat", -3, CHANGES_ONE, [FAST BY_NAME], Write(|keys, call| expire::expire(keys, call, Time::UnixMilliseconds)),
+            "pexpireat", -3, CHANGES_ONE, [BY_NAME FAST], Write(|keys, call| expire::expire(keys, call, Time::UnixMilliseconds)),
                 "Sets a key's deadline in Unix milliseconds.";
-            "ttl", 2, READS_ONE, [FAST BY_NAME NO_TOUCH], Read(|keys, call| expire::ttl(keys, call, Time::Seconds)),
+            "ttl", 2, READS_ONE, [BY_NAME NO_TOUCH FAST], Read(|keys, call| expire::ttl(keys, call, Time::Seconds)),
                 "Gives a key's deadline in seconds from now.";
-            "pttl", 2, READS_ONE, [FAST BY_NAME NO_TOUCH], Read(|keys, call| expire::ttl(keys, call, Time::Milliseconds)),
+            "pttl", 2, READS_ONE, [BY_NAME NO_TOUCH FAST], Read(|keys, call| expire::ttl(keys, call, Time::Milliseconds)),
                 "Gives a key's deadline in milliseconds from now.";
-            "expiretime", 2, READS_ONE, [FAST BY_NAME NO_TOUCH], Read(|keys, call| expire::ttl(keys, call, Time::UnixSeconds)),
+            "expiretime", 2, READS_ONE, [BY_NAME NO_TOUCH FAST], Read(|keys, call| expire::ttl(keys, call, Time::UnixSeconds)),
                 "Gives a key's deadline in Unix seconds.";
-            "pexpiretime", 2, READS_ONE, [FAST BY_NAME NO_TOUCH], Read(|keys, call| expire::ttl(keys, call, Time::UnixMilliseconds)),
+            "pexpiretime", 2, READS_ONE, [BY_NAME NO_TOUCH FAST], Read(|keys, call| expire::ttl(keys, call, Time::UnixMilliseconds)),
                 "Gives a key's deadline in Unix milliseconds.";
-            "persist", 2, CHANGES_ONE, [FAST BY_NAME], Write(expire::persist),
+            "persist", 2, CHANGES_ONE, [BY_NAME FAST], Write(expire::persist),
                 "Clears a key's deadline.";
             "object", -2, NO_KEYS, [], Container,
                 "Inspects a value.";
-            "object|encoding", 3, READS_SECOND, [FAST NO_TOUCH], Read(keys::object_encoding),
+            "object|encoding", 3, READS_SECOND, [NO_TOUCH BLIND], Read(keys::object_encoding),
                 "Names the value's encoding in Redis's terms.";
-        "object|idletime", 3, READS_SECOND, [FAST NO_TOUCH], Read(keys::object_idle_time), "Gives the seconds since a key was last used.";
-        "object|freq", 3, READS_SECOND, [FAST NO_TOUCH], Read(keys::object_frequency), "Gives the logarithm of how often a key is used.";
-        "object|refcount", 3, READS_SECOND, [FAST NO_TOUCH], Read(keys::object_references), "Gives 1 for a key that exists.";
+        "object|idletime", 3, READS_SECOND, [NO_TOUCH BLIND], Read(keys::object_idle_time), "Gives the seconds since a key was last used.";
+        "object|freq", 3, READS_SECOND, [NO_TOUCH BLIND], Read(keys::object_frequency), "Gives the logarithm of how often a key is used.";
+        "object|refcount", 3, READS_SECOND, [NO_TOUCH BLIND], Read(keys::object_references), "Gives 1 for a key that exists.";
             "object|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
         }
         "pubsub" {
-            "subscribe", -2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Subscribe),
+            "subscribe", -2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Subscribe(Interest::Channel)),
                 "Listens to channels.";
-            "psubscribe", -2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::PSubscribe),
+            "psubscribe", -2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Subscribe(Interest::Pattern)),
                 "Listens to the channels that match patterns.";
-            "unsubscribe", -1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Unsubscribe),
+            "unsubscribe", -1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Unsubscribe(Interest::Channel)),
                 "Stops listening to channels.";
-            "punsubscribe", -1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::PUnsubscribe),
+            "punsubscribe", -1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Unsubscribe(Interest::Pattern)),
                 "Stops listening to patterns.";
-            "publish", 3, NO_KEYS, [FAST WHILE_LOADING PUBLISHES], Read(pubsub::publish),
+            "publish", 3, NO_KEYS, [WHILE_LOADING PUBLISHES FAST], Read(|_, call| pubsub::publish(call, MessageKind::Plain)),
                 "Sends a message to a channel.";
+            "ssubscribe", -2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Subscribe(Interest::ShardChannel)),
+                "Listens to shard channels.";
+            "sunsubscribe", -1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Unsubscribe(Interest::ShardChannel)),
+                "Stops listening to shard channels.";
+            "spublish", 3, NO_KEYS, [WHILE_LOADING PUBLISHES FAST], Read(|_, call| pubsub::publish(call, MessageKind::Sharded)),
+                "Sends a message to a shard channel.";
             "pubsub", -2, NO_KEYS, [], Container,
                 "Inspects channels.";
-            "pubsub|channels", -2, NO_KEYS, [WHILE_LOADING], Read(pubsub::channels),
+            "pubsub|channels", -2, NO_KEYS, [WHILE_LOADING], Read(|_, call| pubsub::channels(call, Interest::Channel)),
                 "Lists the channels that have subscribers.";
-            "pubsub|numsub", -2, NO_KEYS, [WHILE_LOADING], Read(pubsub::numsub),
+            "pubsub|numsub", -2, NO_KEYS, [WHILE_LOADING], Read(|_, call| pubsub::numsub(call, Interest::Channel)),
                 "Counts the subscribers of channels.";
             "pubsub|numpat", 2, NO_KEYS, [WHILE_LOADING], Read(pubsub::numpat),
                 "Counts the patterns that have subscribers.";
+            "pubsub|shardchannels", -2, NO_KEYS, [WHILE_LOADING], Read(|_, call| pubsub::channels(call, Interest::ShardChannel)),
+                "Lists the shard channels that have subscribers.";
+            "pubsub|shardnumsub", -2, NO_KEYS, [WHILE_LOADING], Read(|_, call| pubsub::numsub(call, Interest::ShardChannel)),
+                "Counts the subscribers of shard channels.";
             "pubsub|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
         }
         "transactions" {
-            "multi", 1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Multi),
+            "multi", 1, NO_KEYS, [WHILE_LOADING FAST], Session(SessionCommand::Multi),
                 "Starts a transaction.";
             "exec", 1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Exec),
                 "Runs the queued commands as one.";
-            "discard", 1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Discard),
+            "discard", 1, NO_KEYS, [WHILE_LOADING FAST], Session(SessionCommand::Discard),
                 "Drops the queued commands.";
-            "watch", -2, CHANGES_ALL, [WHILE_LOADING], Session(SessionCommand::Watch),
+            "watch", -2, CHANGES_ALL, [WHILE_LOADING FAST BLIND], Session(SessionCommand::Watch),
                 "Makes the next transaction depend on keys staying unchanged.";
-            "unwatch", 1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Unwatch),
+            "unwatch", 1, NO_KEYS, [WHILE_LOADING FAST], Session(SessionCommand::Unwatch),
                 "Forgets the watched keys.";
         }
         "connection" {
             "ping", -1, NO_KEYS, [FAST], Read(keyless::ping),
                 "Answers PONG.";
-            "echo", 2, NO_KEYS, [FAST WHILE_LOADING], Read(keyless::echo),
+            "echo", 2, NO_KEYS, [WHILE_LOADING FAST], Read(keyless::echo),
                 "Answers with its argument.";
-            "auth", -2, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(SessionCommand::Auth),
+            "auth", -2, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING FAST], Session(SessionCommand::Auth),
                 "Logs in.";
-            "hello", -1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(SessionCommand::Hello),
+            "hello", -1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING FAST], Session(SessionCommand::Hello),
                 "Chooses the protocol, and may log in.";
-            "quit", -1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(SessionCommand::Quit),
+            "quit", -1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING FAST], Session(SessionCommand::Quit),
                 "Closes the connection.";
-            "reset", 1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING], Session(SessionCommand::Reset),
+            "reset", 1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING FAST], Session(SessionCommand::Reset),
                 "Returns the connection to its first state.";
-            "select", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Select),
+            "select", 2, NO_KEYS, [WHILE_LOADING FAST], Session(SessionCommand::Select),
                 "Chooses a database.";
             "client", -2, NO_KEYS, [], Container,
                 "Inspects and controls connections.";
@@ -661,13 +673,21 @@ fn rows() -> Vec<Spec> {
                 "Marks the connection as not to be evicted.";
             "client|no-touch", 3, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::ClientNoTouch),
                 "Marks the connection as leaving access times alone.";
+            "client|tracking", -3, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::ClientTracking),
+                "Turns invalidations for a client's cache on or off.";
+            "client|trackinginfo", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::ClientTrackingInfo),
+                "Describes the connection's tracking.";
+            "client|caching", 3, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::ClientCaching),
+                "Says whether the next command's keys are tracked.";
+            "client|getredir", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::ClientGetRedirect),
+                "Gives the id of the connection that gets the invalidations.";
             "client|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
         }
         "scripting" {
-            "eval", -3, SCRIPT_CHANGES, [SCRIPT FINDS_KEYS MAY_WRITE], Script,
+            "eval", -3, SCRIPT_CHANGES, [SCRIPT FINDS_KEYS MAY_WRITE TELLS], Script,
                 "Runs a Lua script.";
-            "evalsha", -3, SCRIPT_CHANGES, [SCRIPT FINDS_KEYS MAY_WRITE], Script,
+            "evalsha", -3, SCRIPT_CHANGES, [SCRIPT FINDS_KEYS MAY_WRITE TELLS], Script,
                 "Runs a cached script.";
             "eval_ro", -3, SCRIPT_READS, [SCRIPT FINDS_KEYS], Script,
                 "Runs a Lua script that does not write.";
@@ -687,21 +707,21 @@ fn rows() -> Vec<Spec> {
                 "Lists the subcommands.";
         }
         "server" {
-            "dbsize", 1, NO_KEYS, [WHOLE_KEYSPACE], Read(survey::dbsize),
+            "dbsize", 1, NO_KEYS, [WHOLE_KEYSPACE FAST], Read(survey::dbsize),
                 "Counts the keys of the database.";
-            "flushdb", -1, NO_KEYS, [WHOLE_KEYSPACE], Write(keys::flushdb),
+            "flushdb", -1, NO_KEYS, [WHOLE_KEYSPACE DANGEROUS], Write(keys::flushdb),
                 "Removes every key of the database.";
-            "flushall", -1, NO_KEYS, [WHOLE_KEYSPACE FLUSHES_ALL], Write(keys::flushall),
+            "flushall", -1, NO_KEYS, [WHOLE_KEYSPACE FLUSHES_ALL DANGEROUS], Write(keys::flushall),
                 "Removes every key of every database.";
-            "swapdb", 3, NO_KEYS, [WHOLE_KEYSPACE], Write(keys::swapdb),
+            "swapdb", 3, NO_KEYS, [WHOLE_KEYSPACE FAST DANGEROUS], Write(keys::swapdb),
                 "Exchanges two databases.";
-            "time", 1, NO_KEYS, [FAST WHILE_LOADING], Read(keyless::time),
+            "time", 1, NO_KEYS, [WHILE_LOADING FAST], Read(keyless::time),
                 "Gives the server's time.";
-            "info", -1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Info),
+            "info", -1, NO_KEYS, [WHILE_LOADING DANGEROUS], Session(SessionCommand::Info),
                 "Reports the server's state.";
             "memory", -2, NO_KEYS, [], Container,
                 "Inspects memory use.";
-            "memory|usage", -3, READS_SECOND, [NO_TOUCH], Read(keys::memory_usage),
+            "memory|usage", -3, READS_SECOND, [NO_TOUCH BLIND], Read(keys::memory_usage),
                 "Estimates the bytes that a key takes.";
             "memory|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
@@ -731,6 +751,36 @@ fn rows() -> Vec<Spec> {
                 "Zeroes the statistics.";
             "config|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
+            "acl", -2, NO_KEYS, [], Container,
+                "Manages users.";
+            "acl|setuser", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::Acl),
+                "Makes a user, or changes its rules.";
+            "acl|getuser", 3, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::Acl),
+                "Gives a user's rules.";
+            "acl|deluser", -3, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::Acl),
+                "Removes users, and closes their connections.";
+            "acl|list", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::Acl),
+                "Lists the users with their rules.";
+            "acl|users", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::Acl),
+                "Lists the users' names.";
+            "acl|whoami", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Acl),
+                "Names the connection's user.";
+            "acl|cat", -2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Acl),
+                "Lists the categories, or the commands in one.";
+            "acl|genpass", -2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Acl),
+                "Makes a random password.";
+            "acl|dryrun", -4, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::Acl),
+                "Says whether a user may run a command.";
+            "acl|log", -2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::Acl),
+                "Lists the latest refusals, or forgets them.";
+            "acl|load", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::Acl),
+                "Replaces the users by those of the ACL file.";
+            "acl|save", 2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::Acl),
+                "Writes the users to the ACL file.";
+            "acl|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
+                "Lists the subcommands.";
+            "monitor", 1, NO_KEYS, [ADMIN WHILE_LOADING NOT_IN_MULTI], Session(SessionCommand::Monitor),
+                "Shows every command that the server takes.";
             "slowlog", -2, NO_KEYS, [], Container,
                 "Inspects slow commands.";
             "slowlog|get", -2, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::SlowlogGet),
@@ -757,7 +807,7 @@ fn rows() -> Vec<Spec> {
                 "Writes a dump, and answers when it is on disk.";
             "bgsave", -1, NO_KEYS, [ADMIN], Session(SessionCommand::BgSave),
                 "Writes a dump in the background.";
-            "lastsave", 1, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::LastSave),
+            "lastsave", 1, NO_KEYS, [ADMIN WHILE_LOADING FAST], Session(SessionCommand::LastSave),
                 "Gives the time of the last dump.";
             "bgrewriteaof", 1, NO_KEYS, [ADMIN], Session(SessionCommand::BgRewriteAof),
                 "Compacts the log in the background.";
@@ -771,7 +821,7 @@ fn rows() -> Vec<Spec> {
                 "Starts a link with a dump, and with no offsets.";
             "replconf", -1, NO_KEYS, [ADMIN WHILE_LOADING], Session(SessionCommand::ReplConf),
                 "Tells a primary about a replica.";
-            "role", 1, NO_KEYS, [FAST WHILE_LOADING], Session(SessionCommand::Role),
+            "role", 1, NO_KEYS, [ADMIN WHILE_LOADING FAST], Session(SessionCommand::Role),
                 "Says whether this is a primary or a replica, and its offset.";
             "wait", 3, NO_KEYS, [], Session(SessionCommand::Wait),
                 "Waits until replicas have the writes so far.";

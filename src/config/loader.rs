@@ -6,7 +6,7 @@ use std::mem;
 use std::path::{Path, PathBuf};
 
 use super::other_directives::{self, Verdict, When};
-use super::settings::{self, Arity, Setting};
+use super::settings::{self, Arity, Change, Setting};
 use super::words::{self, Rejection, quoted, quoted_path};
 use super::{Config, ConfigError, Password, file};
 
@@ -93,6 +93,15 @@ impl Loader {
         if lower_name == "include" {
             return self.include(arguments, origin);
         }
+        if lower_name == "user" {
+            let place = origin.error("").0.trim_end_matches(": ").to_owned();
+            let words = match (origin, arguments) {
+                (Origin::Flag, [rules]) => words::split(rules).into_iter().map(Vec::from).collect(),
+                _ => arguments.into(),
+            };
+            self.config.users.push(super::UserLine { place, words });
+            return Ok(());
+        }
         let verdict =
             other_directives::judge(&lower_name, arguments).ok_or_else(|| unknown(name, origin))?;
         let refusal = match verdict {
@@ -102,9 +111,7 @@ impl Loader {
                 Some((when, origin.directive_error(&lower_name, message)))
             }
         };
-        if !other_directives::accumulates(&lower_name) {
-            self.unapplied.retain(|earlier| earlier.name != lower_name);
-        }
+        self.unapplied.retain(|earlier| earlier.name != lower_name);
         self.unapplied.push(Unapplied {
             label: lower_name.clone(),
             name: lower_name,
@@ -124,6 +131,14 @@ impl Loader {
         let outcome = (setting.parse)(&mut self.config, &value);
         self.unapplied.retain(|other| other.name != setting.name);
         match outcome {
+            Ok(()) if setting.change == Change::WithoutEffect => {
+                let name = String::from(setting.name);
+                self.unapplied.push(Unapplied {
+                    label: name.clone(),
+                    name,
+                    refusal: None,
+                });
+            }
             Ok(()) => {}
             Err(Rejection::Unimplemented(reason)) => self.note_no_effect(setting.name, reason),
             // Only a lone word is repeated: more may have swallowed a mistyped password flag.

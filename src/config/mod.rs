@@ -1,7 +1,7 @@
 //! The server's settings. One table (`settings`) drives flags, redis.conf, `--help`,
 //! CONFIG GET and CONFIG SET, so each value is parsed and checked in one place.
 
-mod default_user;
+mod events;
 mod eviction;
 mod file;
 mod invocation;
@@ -20,12 +20,14 @@ use std::path::PathBuf;
 
 use tracing::level_filters::LevelFilter;
 
+pub use events::EventClasses;
 pub use eviction::{Eviction, Order, Policy};
+pub use file::read as read_file;
 pub use invocation::{Invocation, parse_invocation};
 use settings::{Change, SETTINGS};
 pub use types::{
     Address, BindAddress, ClientAuth, Fsync, OutputLimit, OutputLimits, Password, SavePoint,
-    Shutdown, Supervised, TlsVersion, is_host,
+    Shutdown, Supervised, TlsVersion, UserLine, is_host,
 };
 use words::{GB, MB, Rejection, quoted};
 
@@ -99,7 +101,17 @@ pub struct Config {
     pub script_cache_size: usize,
 
     pub requirepass: Option<Password>,
+    pub users: Vec<UserLine>,
+    pub aclfile: Option<PathBuf>,
+    pub acllog_max_len: usize,
+    /// Whether a new user may use all channels.
+    pub acl_pubsub_default: bool,
     pub protected_mode: bool,
+    pub notify_keyspace_events: EventClasses,
+    /// 0 is no limit.
+    pub tracking_table_max_keys: usize,
+    /// Redis's limits on its small encodings, which are only shown.
+    pub thresholds: [i64; 11],
     pub unixsocket: Option<PathBuf>,
     /// 0 leaves the mode to the umask.
     pub unixsocketperm: u32,
@@ -199,7 +211,14 @@ impl Default for Config {
             script_memory_limit: 512 * MB,
             script_cache_size: 64 * MB,
             requirepass: None,
+            users: Vec::new(),
+            aclfile: None,
+            acllog_max_len: 128,
+            acl_pubsub_default: false,
             protected_mode: true,
+            notify_keyspace_events: EventClasses::empty(),
+            tracking_table_max_keys: 1_000_000,
+            thresholds: [128, 64, 512, 128, 64, 512, 64, -2, 100, 4096, 3000],
             unixsocket: None,
             unixsocketperm: 0,
             tls_port: 0,
@@ -269,6 +288,7 @@ impl Config {
     fn anchor_paths(&mut self) {
         let paths = [
             &mut self.unixsocket,
+            &mut self.aclfile,
             &mut self.logfile,
             &mut self.pidfile,
             &mut self.tls_cert_file,

@@ -41,7 +41,26 @@ fn directive(line: &[u8]) -> Option<Vec<u8>> {
     file::split_line(line).ok()?.into_iter().next()
 }
 
-fn rewritten(text: &[u8], changed: &[&Setting], config: &Config) -> Vec<u8> {
+/// The words of a line of ACL LIST, as a file needs them.
+fn user_line(description: &[u8]) -> String {
+    let is_hash =
+        |word: &[u8]| word.starts_with(b"#") && word[1..].iter().all(u8::is_ascii_hexdigit);
+    let spell = |word: &[u8]| {
+        if is_hash(word) {
+            String::from_utf8_lossy(word).into()
+        } else {
+            quote(word)
+        }
+    };
+    Vec::from_iter(words::split(description).into_iter().map(spell)).join(" ")
+}
+
+fn rewritten(
+    text: &[u8],
+    changed: &[&Setting],
+    users: Option<&[Vec<u8>]>,
+    config: &Config,
+) -> Vec<u8> {
     let ending: &[u8] = match memchr::memmem::find(text, b"\r\n") {
         Some(_) => b"\r\n",
         None => b"\n",
@@ -70,13 +89,25 @@ fn rewritten(text: &[u8], changed: &[&Setting], config: &Config) -> Vec<u8> {
         lines.extend(new.into_iter().map(String::into_bytes));
         lines.extend(rest.into_iter().skip(1));
     }
+    if let Some(users) = users {
+        lines
+            .retain(|line| !directive(line).is_some_and(|name| name.eq_ignore_ascii_case(b"user")));
+        lines.extend(users.iter().map(|user| user_line(user).into_bytes()));
+    }
     [lines.join(ending), ending.into()].concat()
 }
 
 impl Config {
     /// The text with which the file at `path` would give these settings, or `None` if it gives
     /// them already. A password that the environment gives stays out of it.
-    pub fn rewritten_file(&self, path: &Path, env_password: &[u8]) -> io::Result<Option<Vec<u8>>> {
+    ///
+    /// `users` is shown the settings with the `user` lines of the file, and may give others.
+    pub fn rewritten_file(
+        &self,
+        path: &Path,
+        env_password: &[u8],
+        users: impl FnOnce(&Self) -> Option<Vec<Vec<u8>>>,
+    ) -> io::Result<Option<Vec<u8>>> {
         let (text, stored) = (file::read(path)?, Self::from_file(path)?);
         let differs = |setting: &&Setting| {
             let value = (setting.show)(self);
@@ -85,7 +116,12 @@ impl Config {
             value != (setting.show)(&stored) && !is_from_env
         };
         let changed: Vec<_> = SETTINGS.iter().filter(differs).collect();
-        Ok((!changed.is_empty()).then(|| rewritten(&text, &changed, self)))
+        let users = users(&Self {
+            users: stored.users,
+            ..self.clone()
+        });
+        Ok((!changed.is_empty() || users.is_some())
+            .then(|| rewritten(&text, &changed, users.as_deref(), self)))
     }
 
     pub fn from_file(path: &Path) -> io::Result<Self> {

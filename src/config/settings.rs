@@ -32,6 +32,8 @@ pub enum Change {
     AtStart,
     /// Fixed at start, but scripts that set it to the value it has may go on.
     ToSameValue,
+    /// It is kept and shown, for the programs that set it.
+    WithoutEffect,
 }
 
 /// How many words follow the name in a file or on the command line.
@@ -44,7 +46,12 @@ pub enum Arity {
 }
 
 /// The older names that Redis still lists in CONFIG GET.
-pub const OLDER_NAMES: [&str; 10] = [
+pub const OLDER_NAMES: [&str; 15] = [
+    "zset-max-ziplist-entries",
+    "zset-max-ziplist-value",
+    "hash-max-ziplist-entries",
+    "hash-max-ziplist-value",
+    "list-max-ziplist-size",
     "slaveof",
     "slave-read-only",
     "slave-serve-stale-data",
@@ -63,6 +70,7 @@ pub fn find(name: &[u8]) -> Option<&'static Setting> {
     let name = name
         .replace("slave", "replica")
         .replace("primary", "master")
+        .replace("ziplist", "listpack")
         .replace("lua-time-limit", "busy-reply-threshold");
     SETTINGS.iter().find(|setting| name == setting.name)
 }
@@ -82,6 +90,22 @@ const LOG_LEVELS: &Keywords<LevelFilter> = &[
     ("warning", LevelFilter::WARN),
     ("nothing", LevelFilter::OFF),
 ];
+
+const CHANNELS: &Keywords<bool> = &[("allchannels", true), ("resetchannels", false)];
+
+const fn threshold<const AT: usize>(name: &'static str) -> Setting {
+    Setting {
+        name,
+        help: "Accepted without effect",
+        change: Change::WithoutEffect,
+        arity: Arity::One,
+        parse: |config, value| {
+            let number = size(value, 0..=i64::MAX).or_else(|_| integer(value, -5..=i64::MAX))?;
+            set(number, &mut config.thresholds[AT])
+        },
+        show: |config| show(config.thresholds[AT]),
+    }
+}
 
 fn set<T>(value: T, field: &mut T) -> Parsed<()> {
     *field = value;
@@ -442,6 +466,35 @@ pub static SETTINGS: &[Setting] = &[
         show: |config| show_password(config.requirepass.as_ref()),
     },
     Setting {
+        name: "aclfile",
+        help: "File of users, for ACL LOAD and ACL SAVE",
+        change: Change::AtStart,
+        arity: Arity::One,
+        parse: |config, value| set(path(value), &mut config.aclfile),
+        show: |config| show_path(config.aclfile.as_deref()),
+    },
+    Setting {
+        name: "acllog-max-len",
+        help: "Entries that ACL LOG keeps",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                integer(value, 0..=isize::MAX as usize)?,
+                &mut config.acllog_max_len,
+            )
+        },
+        show: |config| show(config.acllog_max_len),
+    },
+    Setting {
+        name: "acl-pubsub-default",
+        help: "Channels of a new user: resetchannels or allchannels",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| set(keyword(value, CHANNELS)?, &mut config.acl_pubsub_default),
+        show: |config| show_keyword(config.acl_pubsub_default, CHANNELS),
+    },
+    Setting {
         name: "protected-mode",
         help: "Serve only local clients while there is no password",
         change: Change::Live,
@@ -694,6 +747,32 @@ pub static SETTINGS: &[Setting] = &[
         show: |config| show_path(config.tls_client_key_file.as_deref()),
     },
     Setting {
+        name: "notify-keyspace-events",
+        help: "Letters of the keyspace events to publish; unset means none",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                super::EventClasses::parse(value)?,
+                &mut config.notify_keyspace_events,
+            )
+        },
+        show: |config| show(config.notify_keyspace_events),
+    },
+    Setting {
+        name: "tracking-table-max-keys",
+        help: "Keys that are tracked for clients' caches; 0 for no limit",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                integer(value, 0..=isize::MAX as usize)?,
+                &mut config.tracking_table_max_keys,
+            )
+        },
+        show: |config| show(config.tracking_table_max_keys),
+    },
+    Setting {
         name: "enable-scripts",
         help: "Run Lua scripts",
         change: Change::AtStart,
@@ -809,4 +888,15 @@ pub static SETTINGS: &[Setting] = &[
         },
         show: |config| show_keyword(Some(config.supervised), Supervised::KEYWORDS),
     },
+    threshold::<0>("zset-max-listpack-entries"),
+    threshold::<1>("zset-max-listpack-value"),
+    threshold::<2>("set-max-intset-entries"),
+    threshold::<3>("set-max-listpack-entries"),
+    threshold::<4>("set-max-listpack-value"),
+    threshold::<5>("hash-max-listpack-entries"),
+    threshold::<6>("hash-max-listpack-value"),
+    threshold::<7>("list-max-listpack-size"),
+    threshold::<8>("stream-node-max-entries"),
+    threshold::<9>("stream-node-max-bytes"),
+    threshold::<10>("hll-sparse-max-bytes"),
 ];

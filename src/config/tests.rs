@@ -254,8 +254,6 @@ fn passwords_stay_out_of_errors_warnings_and_debug_output() {
         "requirepass=hunter2",
         "requirepas hunter2",
         "masterauth hunter2",
-        "user app on >hunter2",
-        "user default on >hunter2 ~* +@all",
         "cluster-auth=hunter2",
         "tls-port 1\ntls-key-file-pass hunter2",
     ];
@@ -338,9 +336,6 @@ fn directives_without_effect_share_one_warning() {
 #[test]
 fn directives_that_guard_or_change_the_role_stop_the_start() {
     let texts = [
-        "user default off",
-        "user app on nopass\nuser default on nopass ~* &* +@all",
-        "aclfile users.acl",
         "rename-command FLUSHALL \"\"",
         "cluster-enabled yes",
         "loadmodule a.so",
@@ -361,8 +356,7 @@ fn directives_that_guard_or_change_the_role_stop_the_start() {
 #[test]
 fn harmless_forms_of_those_directives_only_warn() {
     let texts = [
-        "user default on nopass ~* &* +@all",
-        "aclfile \"\"",
+        "zset-max-listpack-entries 64",
         "cluster-enabled no",
         "cluster-of-a-later-release 1",
         "supervised upstart",
@@ -372,48 +366,6 @@ fn harmless_forms_of_those_directives_only_warn() {
     for text in texts {
         let (_, warnings) = start_with(text, &[], None).unwrap();
         assert_holds(&warnings[0], text.split(' ').next().unwrap());
-    }
-}
-
-#[test]
-fn default_user_is_accepted_only_if_it_says_the_same_as_requirepass() {
-    // What Redis wrote for the password `foo`.
-    let hash = "#2c26b46b68ffc68ff99b453c1d30413413422d706483bfa0f98a5e886266e7ae";
-    let starts = |rules: &str, flags: &[&str]| {
-        let text = format!("user {}\nrequirepass foo", rules.replace('#', hash));
-        match start_with(text, flags, None) {
-            Ok((config, _)) => assert_eq!(get(&config, "requirepass"), "foo"),
-            Err(error) => {
-                assert_holds(&error, "line 1: user: cannot be ignored");
-                return false;
-            }
-        }
-        true
-    };
-    for rules in [
-        "default on # ~* &* +@all",
-        "default on # ~* +@all",
-        "default on sanitize-payload # ~* &* +@all",
-        "default on sanitize-payload # ~* &* alldbs +@all",
-        "default on # ~* resetchannels +@all",
-        "default ON >foo # allkeys allchannels allcommands",
-    ] {
-        assert!(starts(rules, &[]), "{rules}");
-        assert!(!starts(rules, &["--requirepass", "bar"]), "{rules}");
-        assert!(!starts(rules, &["--requirepass", ""]), "{rules}");
-    }
-    for rules in [
-        "app on # ~* &* +@all",
-        "default # ~* &* +@all",
-        "default on ~* &* +@all",
-        "default on >FOO ~* &* +@all",
-        "default on # >bar ~* &* +@all",
-        "default on # ~app:* &* +@all",
-        "default on # &* +@all",
-        "default on # ~* &* +@all -flushall",
-        "default on # ~* &* db=0 +@all",
-    ] {
-        assert!(!starts(rules, &[]), "{rules}");
     }
 }
 
@@ -434,6 +386,8 @@ fn each_setting_changes_its_own_value_and_reads_back_what_it_shows() {
         "warning",
         "save now force",
         "systemd",
+        "allchannels",
+        "AKE",
         "normal 1 2 3 slave 268435456 67108864 60 pubsub 4 5 6",
     ];
     for setting in SETTINGS {
@@ -550,7 +504,7 @@ fn random_lines_give_settings_or_a_one_line_error() {
 #[test]
 fn the_manual_lists_exactly_the_settings_of_the_table() {
     let row = |setting: &settings::Setting| {
-        let live = if setting.change == Change::Live {
+        let live = if matches!(setting.change, Change::Live | Change::WithoutEffect) {
             "yes"
         } else {
             "no"

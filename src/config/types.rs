@@ -320,6 +320,20 @@ impl fmt::Debug for Password {
     }
 }
 
+/// What follows `user` in a file, which `Debug` hides.
+#[derive(Clone, PartialEq)]
+pub struct UserLine {
+    /// Where it was written, for errors.
+    pub place: String,
+    pub words: Vec<Vec<u8>>,
+}
+
+impl fmt::Debug for UserLine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "UserLine({})", self.place)
+    }
+}
+
 /// Whether systemd is told when the server is ready.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Supervised {

@@ -12,7 +12,7 @@
 //! | `commit` | group commit, and the feed to replicas |
 //! | `mvcc` | published and uncommitted versions, intents, write sets |
 //! | `locks` | the lock table, with fair queues that can be left |
-//! | `registry` | waiters, watchers and subscribers |
+//! | `registry` | waiters, watchers, subscribers, monitors and caches |
 //! | `txn` | batches, jobs, reasons to abort, and messages to shards |
 //! | `exec` | running a job's commands, and acting on its outcome |
 //! | `shard` | the owner of a share of the keys |
@@ -33,8 +33,9 @@ pub use commit::{Commit, Fed, FedItems, Sequencer, ShardSet};
 pub use dispatch::{Engine, Progress};
 pub use exec::{Context, Role};
 pub use registry::{
-    Answer, Blocked, Caller, Channels, Frames, Interest, Name, Subscriber, Waiters, Watch,
+    Answer, Blocked, Cache, Channels, Frames, Monitors, Name, Subscriber, Tracker, Waiters, Watch,
 };
-pub use txn::{Batch, Command, Commands, Message, ScriptCall, ShardHandle, Shards};
+pub use registry::{Caller, Occasion, SlotUse};
+pub use txn::{Batch, Command, Commands, Message, ScriptCall, ShardHandle, Shards, Standing};
 
 pub type Saver = crate::storage::Saver<Engine>;

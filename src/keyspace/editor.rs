@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::effect::Effect;
 use super::undo::Undo;
-use super::{Journal, Key, Kind, UnixMs, Value, WrongType};
+use super::{Event, Journal, Key, Kind, UnixMs, Value, WrongType};
 use crate::collections::{Place, SMALL_LEN, Score, Set, SortedSet};
 
 /// Roughly what a member takes beside its bytes, in each tree that holds it.
@@ -13,7 +13,7 @@ const MEMBER_OVERHEAD_BYTES: usize = 16;
 
 pub struct Editor<'a> {
     pub(super) value: &'a mut Value,
-    key: Key<'a>,
+    pub(super) key: Key<'a>,
     pub(super) journal: &'a mut Journal,
     pub(super) is_new_key: bool,
     pub(super) has_changed: bool,
@@ -60,6 +60,7 @@ impl<'a> Editor<'a> {
                 // A replay may still hold an earlier key of this name, if the log was full or of
                 // version 1 when that expired.
                 self.journal.log(Effect::Delete);
+                self.notify(Event::NEW);
             }
         }
         self.journal.log(effect);

@@ -2,7 +2,7 @@
 
 use super::effect::Effect;
 use super::key::Name;
-use super::{Entry, Key, UnixMs, Value, View, WrongType};
+use super::{Entry, Event, Key, Kind, UnixMs, Value, View, WrongType};
 use crate::collections::SortedSet;
 use crate::collections::algebra::{Combination, Source};
 
@@ -31,6 +31,10 @@ fn earliest(value: &Value, count: usize) -> Vec<Name> {
         .into_iter()
         .flat_map(|deadlines| deadlines.range(0..count));
     members.map(|(member, _)| (*member).into()).collect()
+}
+
+fn members_expired(kind: Kind) -> Event {
+    kind.member_event(["sexpired", "zexpired", "hexpired"])
 }
 
 fn is_worth_rebuilding(value: &Value, expired: usize) -> bool {
@@ -147,8 +151,14 @@ impl View<'_> {
             return Reaped::default();
         };
         let expired = entry.expired_members(self.now);
+        let event = members_expired(entry.value.kind());
         if entry.is_gone(self.now) {
-            self.remove(name);
+            if entry.expires_at().is_some_and(|at| at <= self.now) {
+                self.remove_as(Event::EXPIRED, name);
+            } else {
+                self.name_changes(event);
+                self.remove_emptied(name);
+            }
             return Reaped {
                 keys: 1,
                 members: expired as u64,
@@ -170,6 +180,7 @@ impl View<'_> {
                     }
                 }
             }
+            self.journal.notify(event, key);
             self.replace(key, rest);
             return Reaped {
                 keys: 0,
@@ -188,6 +199,7 @@ impl View<'_> {
     ) -> Reaped {
         let (mut reaped, now) = (Reaped::default(), self.now);
         if let Some(kind) = self.reader().value(name).map(Value::kind) {
+            self.name_changes(members_expired(kind));
             let _ = self.edit(kind, name, |editor| {
                 for member in members {
                     if editor

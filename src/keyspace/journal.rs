@@ -5,7 +5,8 @@
 
 use super::effect::{Effect, Effects};
 use super::undo::Undo;
-use super::{Garbage, Key, OwnedKey, Store, Value};
+use super::{Event, Garbage, Key, OwnedKey, Store, Value};
+use crate::config::EventClasses;
 
 /// A journal that has held more than this gives its memory back.
 const KEPT_ITEMS: usize = 512;
@@ -15,6 +16,7 @@ pub struct Savepoint {
     effect_bytes: usize,
     undo_steps: usize,
     touched_keys: usize,
+    events: usize,
     changes: u64,
     growth_bytes: i64,
 }
@@ -29,6 +31,13 @@ pub struct Journal {
     pub is_undoable: bool,
     /// Whether the changed keys are listed.
     pub lists_keys: bool,
+    /// The events that are listed.
+    pub event_classes: EventClasses,
+    /// That of the command that is running.
+    pub event: Event,
+    pub events: Vec<(Event, OwnedKey)>,
+    /// Whether a whole database may have changed, whose keys are not listed.
+    pub has_replaced_database: bool,
     pub(super) effects: Effects,
     pub(super) undo: Vec<Undo>,
     pub(super) touched: Vec<OwnedKey>,
@@ -102,6 +111,7 @@ impl Journal {
             effect_bytes: self.effects.0.len(),
             undo_steps: self.undo.len(),
             touched_keys: self.touched.len(),
+            events: self.events.len(),
             changes: self.changes,
             growth_bytes: self.growth_bytes,
         }
@@ -132,6 +142,7 @@ impl Journal {
         }
         self.effects.0.truncate(to.effect_bytes);
         self.touched.truncate(to.touched_keys);
+        self.events.truncate(to.events);
         (self.changes, self.growth_bytes) = (to.changes, to.growth_bytes);
     }
 
@@ -170,6 +181,10 @@ impl Journal {
         }
         self.effects.0.clear();
         self.touched.clear();
+        self.has_replaced_database = false;
+        if self.events.capacity() > 0 {
+            self.events = Vec::new();
+        }
         (self.changes, self.growth_bytes) = (0, 0);
         self.undo.shrink_to(KEPT_ITEMS);
         self.touched.shrink_to(KEPT_ITEMS);

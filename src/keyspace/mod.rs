@@ -6,6 +6,7 @@
 
 mod editor;
 mod effect;
+mod events;
 mod expiry;
 mod foresight;
 
@@ -38,6 +39,7 @@ pub use effect::{
     Decoded, Decoder, MAX_MEMBER_DEADLINE, MalformedEffect, code, decode_deadlines, decode_groups,
     encode_consumers, encode_deadlines, encode_piece, encode_piece_end,
 };
+pub use events::Event;
 pub use expiry::Reaped;
 
 pub use journal::{Journal, Savepoint};
@@ -45,6 +47,7 @@ pub use key::{DATABASES, Db, Key, Name, OwnedKey, is_same_name, shard_of};
 pub use listing::{Extent, Listing};
 pub use partition::{Partition, Partitions};
 pub use replay::Replay;
+pub use slot::slot_of;
 pub use store::{Lookup, Store};
 pub use table::Table;
 pub use usage::{Decay, Usage, UsageClock};

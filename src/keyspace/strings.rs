@@ -6,7 +6,7 @@ use super::effect::{Decoded, Decoder, Effect};
 
 use super::code::SKETCH_ADD;
 use super::undo::Undo;
-use super::{Entry, Key, MalformedEffect, Value, View, WrongType};
+use super::{Entry, Event, Key, MalformedEffect, Value, View, WrongType};
 use crate::collections::ByteString;
 use crate::collections::hyperloglog::{BadSketch, Sketch};
 
@@ -29,6 +29,7 @@ impl View<'_> {
                 return Ok(end);
             }
             self.put(name, Value::String(string), None);
+            self.name_changes(Event::NONE);
             return self.set_range(name, offset, bytes);
         };
         let (old_len, len) = (old.len(), old.len().max(end));
@@ -39,6 +40,7 @@ impl View<'_> {
         (self.journal).keep(false, || Undo::Range(old_len, start, overwritten));
         self.journal.keep(false, || Undo::Edited(key.owned()));
         self.journal.touch(key);
+        self.journal.notify_change(key);
         if let Some(Value::String(string)) = self.store.value_mut(key) {
             string.patch(len, offset, bytes);
             self.journal.growth_bytes += string.estimate_heap_bytes() as i64 - old_bytes as i64;
@@ -77,7 +79,7 @@ impl View<'_> {
             out.byte(SKETCH_ADD).number(added.len() as u64);
             added.iter().for_each(|element| _ = out.bytes(element));
         }));
-        self.replace(key, Some(entry));
+        self.assign(key, entry);
         Ok(true)
     }
 }

@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use super::effect::Effect;
 use super::undo::Undo;
 use super::{
-    Db, Editor, Entry, Extent, Journal, Key, Kind, Listing, Lookup, Store, Table, UnixMs, Value,
-    WrongType,
+    Db, Editor, Entry, Event, Extent, Journal, Key, Kind, Listing, Lookup, Store, Table, UnixMs,
+    Value, WrongType,
 };
 use crate::collections::{ByteString, Hash, List, Set, SortedSet, Stream};
 
@@ -135,7 +135,9 @@ impl View<'_> {
             self.journal.keep(false, || Undo::Edited(key.owned()));
             self.store.note_edit(key);
         }
+        self.journal.notify_change(key);
         if is_empty {
+            self.journal.notify(Event::DEL, key);
             self.journal.log(Effect::Delete);
             self.replace(key, None);
         } else if let Some(value) = created {
@@ -144,6 +146,17 @@ impl View<'_> {
             self.journal.touch(key);
         }
         result
+    }
+
+    /// Replaces a key as the change of the command that is running.
+    pub(super) fn assign(&mut self, key: Key<'_>, entry: Entry) {
+        if !self.journal.event_classes.is_empty() {
+            if self.store.get(key).is_none() {
+                self.journal.notify(Event::NEW, key);
+            }
+            self.journal.notify_change(key);
+        }
+        self.replace(key, Some(entry));
     }
 
     pub(super) fn replace(&mut self, key: Key<'_>, entry: Option<Entry>) {
@@ -178,13 +191,14 @@ impl View<'_> {
         if expires_at.is_some() {
             self.journal.log(Effect::Expire(expires_at));
         }
-        self.replace(key, Some(Entry::new(value, expires_at)));
+        self.assign(key, Entry::new(value, expires_at));
     }
 
     /// As [`Self::put`], for a value whose members may have deadlines, even past ones.
     pub fn restore(&mut self, name: &[u8], value: Value, expires_at: Option<UnixMs>) {
         self.put(name, value.plain().clone(), expires_at);
         if let Some(deadlines) = value.deadlines() {
+            self.name_changes(Event::NONE);
             let _ = self.edit(value.kind(), name, |editor| {
                 for (member, at) in deadlines.iter() {
                     editor.set_deadline(&member, Some(at.get() as UnixMs));
@@ -197,9 +211,21 @@ impl View<'_> {
 
     /// Returns whether the key was there.
     pub fn remove(&mut self, name: &[u8]) -> bool {
+        self.remove_as(Event::DEL, name)
+    }
+
+    /// Removes a collection that loses all it has to the command that is running.
+    pub fn remove_emptied(&mut self, name: &[u8]) {
+        if self.remove_as(self.journal.event, name) {
+            self.notify(Event::DEL, name);
+        }
+    }
+
+    pub fn remove_as(&mut self, event: Event, name: &[u8]) -> bool {
         let exists = self.reader().entry(name).is_some();
         if exists {
             let key = self.begin_change(name);
+            self.journal.notify(event, key);
             self.journal.log(Effect::Delete);
             self.replace(key, None);
         }
@@ -211,7 +237,7 @@ impl View<'_> {
         if let Some(entry) = self.store.get(source).cloned() {
             let key = self.begin_change(name);
             self.journal.log(Effect::Copy(source.db, source.name));
-            self.replace(key, Some(entry));
+            self.assign(key, entry);
         }
     }
 
@@ -220,6 +246,8 @@ impl View<'_> {
         if let Some(old) = self.reader().entry(name).map(Entry::expires_at) {
             let key = self.begin_change(name);
             self.journal.log(Effect::Expire(expires_at));
+            self.journal
+                .notify(expires_at.map_or(Event::PERSIST, |_| Event::EXPIRE), key);
             self.journal.keep(false, || Undo::Expiry(key.owned(), old));
             self.journal.touch(key);
             self.store.set_expiry(key, expires_at);
@@ -238,6 +266,7 @@ impl View<'_> {
             (self.journal).keep(false, || Undo::Database(db, shares.clone()));
         }
         self.journal.changes += 1;
+        self.journal.has_replaced_database = true;
         self.journal.log(Effect::Swap(self.db, other));
     }
 
@@ -248,6 +277,7 @@ impl View<'_> {
         let bytes: usize = shares.iter().map(Table::estimate_heap_bytes).sum();
         self.journal.changes += shares.iter().map(Table::key_count).sum::<usize>() as u64;
         self.journal.growth_bytes -= bytes as i64;
+        self.journal.has_replaced_database = true;
         self.journal.log(Effect::Flush(self.db));
         self.journal.keep(true, || Undo::Database(self.db, shares));
     }

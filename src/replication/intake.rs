@@ -134,8 +134,8 @@ impl Unit {
                     self.take_aside(aside.into())?;
                 }
             }
-            // Scripts arrive as what they did, and nobody here has shard channels or functions.
-            b"script" | b"spublish" => {}
+            // Scripts arrive as what they did, and nobody here has functions.
+            b"script" => {}
             // These change only what zshard does not keep: a stored count, and producers' ids.
             b"pfcount" | b"pfdebug" | b"xcfgset" | b"xidmprecord" => {}
             b"function" if is(b"flush") => {}

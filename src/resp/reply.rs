@@ -344,7 +344,11 @@ impl Reply {
 
     /// Adds an encoded array as a push.
     pub fn push_from_array(&mut self, array: &[u8]) {
-        self.bytes.push(if self.is_resp3() { b'>' } else { b'*' });
+        self.bytes.push(if self.is_resp3() && array[0] == b'*' {
+            b'>'
+        } else {
+            array[0]
+        });
         self.raw(&array[1..]);
     }
 

@@ -41,5 +41,10 @@ pub trait Host {
     /// Runs a command and gives its reply, which may be an error. `None` stops the script.
     fn call(&mut self, args: Args<'_>, protocol: Protocol) -> Option<&[u8]>;
 
+    /// Whether the user may run a command that has the right number of arguments.
+    fn may_call(&self, _: &'static crate::command::Spec, _: Args<'_>) -> bool {
+        true
+    }
+
     fn log(&mut self, level: LogLevel, line: &[u8]);
 }

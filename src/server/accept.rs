@@ -63,7 +63,9 @@ fn admit(
     let refusal = if server.clients.count() >= config.maxclients {
         Some(TOO_MANY_CLIENTS)
     } else {
-        (config.protected_mode && config.requirepass.is_none() && !is_local)
+        (config.protected_mode
+            && server.users.load().default_user().needs_no_password()
+            && !is_local)
             .then_some(PROTECTED_MODE)
     };
     if let Some(refusal) = refusal {

@@ -11,8 +11,11 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::{SockAddr, Socket};
 
 use super::mailbox::Mailbox;
+use super::subscriptions::Subscriptions;
+use crate::access::DEFAULT_USER;
+use crate::command::Interest;
 use crate::config::{OutputLimit, OutputLimits};
-use crate::engine::{Caller, Frames, Subscriber, Waiters};
+use crate::engine::{Frames, Subscriber, Waiters};
 use crate::keyspace::{Db, UnixMs, now_ms};
 use crate::resp::Protocol;
 use crate::telemetry::Count;
@@ -25,6 +28,14 @@ pub struct Labels {
     /// It is only shown, as no client is ever evicted.
     pub is_no_evict: bool,
     pub is_no_touch: bool,
+    /// `None` is the default user.
+    pub user: Option<Arc<[u8]>>,
+    pub is_monitor: bool,
+    pub is_resp3: bool,
+    /// With tracking on: the client that gets its invalidations, or 0 for itself.
+    pub redirect: Option<u64>,
+    pub is_broadcast: bool,
+    pub has_lost_redirect: bool,
 }
 
 /// The session's state as of its latest batch.
@@ -51,8 +62,9 @@ pub struct Client {
     pub unsent_bytes: Count,
     pub buffer_bytes: Count,
     pub mailbox: Arc<Mailbox>,
-    channels: Count,
-    patterns: Count,
+    pub subscriptions: Mutex<Subscriptions>,
+    /// What those take, which is 0 if there are none.
+    pub subscribed_bytes: Count,
     /// Whether it was closed for `client-output-buffer-limit`.
     pub has_overflowed: AtomicBool,
     /// Since when the output has been over the soft limit, or 0.
@@ -84,11 +96,11 @@ impl Client {
     }
 
     pub fn is_subscriber(&self) -> bool {
-        self.channels.get() + self.patterns.get() > 0
+        self.subscribed_bytes.get() > 0
     }
 
     pub fn output_limit(&self, limits: OutputLimits) -> OutputLimit {
-        if self.is_subscriber() {
+        if self.is_subscriber() || self.labels.lock().is_monitor {
             limits.pubsub
         } else {
             limits.normal
@@ -105,7 +117,11 @@ impl Client {
         let (labels, activity, now) = (self.labels.lock().clone(), *self.activity.lock(), now_ms());
         let flags = [
             (self.is_replica(), 'S'),
+            (labels.is_monitor, 'O'),
             (self.is_subscriber(), 'P'),
+            (labels.redirect.is_some(), 't'),
+            (labels.has_lost_redirect, 'R'),
+            (labels.is_broadcast, 'B'),
             (waiters.is_blocked(self.id), 'b'),
             (activity.queued_commands.is_some(), 'x'),
             (self.is_unix, 'U'),
@@ -116,11 +132,13 @@ impl Client {
             .into_iter()
             .filter_map(|(is_set, flag)| is_set.then_some(flag))
             .collect();
+        let [channels, patterns, shard_channels] =
+            Interest::ALL.map(|interest| self.subscriptions.lock().of(interest).len());
         let (input, output) = (activity.input_bytes, self.output_bytes());
         format!(
-            "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} ssub=0 multi={} \
+            "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} ssub={} multi={} \
              qbuf={input} qbuf-free=0 argv-mem=0 multi-mem=0 obl={output} oll=0 omem={output} tot-mem={} events={} \
-             cmd={} user=default redir=-1 resp={} lib-name={} lib-ver={}\n",
+             cmd={} user={} redir={} resp={} lib-name={} lib-ver={}\n",
             self.id,
             self.address,
             self.local_address,
@@ -130,12 +148,15 @@ impl Client {
             now.saturating_sub(activity.at) / 1000,
             if flags.is_empty() { "N" } else { &flags },
             activity.db,
-            self.channels.get(),
-            self.patterns.get(),
+            channels,
+            patterns,
+            shard_channels,
             activity.queued_commands.map_or(-1, |count| count as i64),
             (input + output).max(self.buffer_bytes.get() as usize + self.mailbox.bytes()),
             if output > 0 { "rw" } else { "r" },
             activity.command.unwrap_or("NULL"),
+            String::from_utf8_lossy(&self.user()),
+            labels.redirect.map_or(-1, u64::cast_signed),
             activity.protocol.version(),
             labels.library_name,
             labels.library_version,
@@ -145,19 +166,21 @@ impl Client {
 
 impl Subscriber for Client {
     fn receive(&self, frames: &Arc<Frames>, limit: OutputLimit) {
-        let room = (limit.max_bytes()).saturating_sub(self.unsent_bytes.get() as usize);
+        // A client that only caches may be taking a long reply.
+        let unsent_bytes = if self.is_subscriber() {
+            self.unsent_bytes.get()
+        } else {
+            0
+        };
+        let room = (limit.max_bytes()).saturating_sub(unsent_bytes as usize);
         if !self.is_killed() && !self.mailbox.put(frames, room) {
             self.kill_for_output();
         }
     }
 }
 
-impl Caller for Client {
-    fn id(&self) -> u64 {
-        self.id
-    }
-
-    fn has_hung_up(&self) -> bool {
+impl Client {
+    pub fn has_hung_up(&self) -> bool {
         #[cfg(target_os = "linux")]
         let closed = PollFlags::RDHUP;
         #[cfg(not(target_os = "linux"))]
@@ -167,8 +190,12 @@ impl Caller for Client {
             || poll(&mut socket, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
     }
 
-    fn address_and_name(&self) -> (String, String) {
-        (self.address.clone(), self.labels.lock().name.clone())
+    pub fn user(&self) -> Arc<[u8]> {
+        self.labels
+            .lock()
+            .user
+            .clone()
+            .unwrap_or_else(|| DEFAULT_USER.into())
     }
 }
 
@@ -177,7 +204,7 @@ pub struct Clients {
     by_id: DashMap<u64, Arc<Client>, foldhash::fast::RandomState>,
     last_id: AtomicU64,
     count: AtomicUsize,
-    subscribers: AtomicUsize,
+    pub(super) subscribers: AtomicUsize,
 }
 
 fn show(address: &SockAddr) -> String {
@@ -202,15 +229,11 @@ impl Clients {
         self.subscribers.load(Relaxed)
     }
 
-    /// Only the client's own session may call this.
-    pub fn note_subscriptions(&self, client: &Client, channels: usize, patterns: usize) {
-        match (client.is_subscriber(), channels + patterns > 0) {
-            (false, true) => _ = self.subscribers.fetch_add(1, Relaxed),
-            (true, false) => _ = self.subscribers.fetch_sub(1, Relaxed),
-            _ => {}
-        }
-        client.channels.set(channels as u64);
-        client.patterns.set(patterns as u64);
+    pub fn get(&self, id: u64) -> Option<Arc<Client>> {
+        self.by_id
+            .get(&id)
+            .map(|client| client.clone())
+            .filter(|client| !client.is_killed())
     }
 
     pub fn register(&self, socket: Socket, peer: &SockAddr) -> Arc<Client> {
@@ -239,8 +262,8 @@ impl Clients {
             unsent_bytes: Count::default(),
             buffer_bytes: Count::default(),
             mailbox: Arc::default(),
-            channels: Count::default(),
-            patterns: Count::default(),
+            subscriptions: Mutex::default(),
+            subscribed_bytes: Count::default(),
             has_overflowed: AtomicBool::new(false),
             over_limit_since: Count::default(),
             is_replica: AtomicBool::new(false),

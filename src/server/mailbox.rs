@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::Waker;
 
 use parking_lot::Mutex;
@@ -22,16 +24,21 @@ struct Queue {
 }
 
 #[derive(Default)]
-pub struct Mailbox(Mutex<Queue>);
+pub struct Mailbox {
+    queue: Mutex<Queue>,
+    /// It is empty, and the next message will wake its task.
+    is_at_rest: AtomicBool,
+}
 
 impl Mailbox {
     pub fn bytes(&self) -> usize {
-        self.0.lock().bytes
+        self.queue.lock().bytes
     }
 
     /// Returns false, and drops all that waits, if that would be more than `max_bytes`.
     pub fn put(&self, frames: &Arc<Frames>, max_bytes: usize) -> bool {
-        let mut queue = self.0.lock();
+        let mut queue = self.queue.lock();
+        self.is_at_rest.store(false, SeqCst);
         let (waker, fits) = (
             queue.waker.take(),
             queue.bytes + frames.bytes.len() <= max_bytes,
@@ -47,14 +54,23 @@ impl Mailbox {
         fits
     }
 
-    /// Has the next message wake this task.
-    pub fn watch(&self, waker: &Waker) {
-        self.0.lock().waker.get_or_insert_with(|| waker.clone());
+    /// Whether it needs a look, which a client that gets no messages is spared.
+    #[inline]
+    pub fn is_stirred(&self) -> bool {
+        !self.is_at_rest.load(SeqCst)
+    }
+
+    /// Has the next message wake this task. Returns whether some are there already.
+    pub fn watch(&self, waker: &Waker) -> bool {
+        let mut queue = self.queue.lock();
+        queue.waker.get_or_insert_with(|| waker.clone());
+        self.is_at_rest.store(queue.frames.is_empty(), SeqCst);
+        !queue.frames.is_empty()
     }
 
     /// Moves messages until `enough_bytes` have been. Returns whether some are left.
     pub fn move_to(&self, output: &mut Reply, enough_bytes: usize) -> bool {
-        let (mut queue, mut taken, mut bytes) = (self.0.lock(), SmallVec::<[_; 4]>::new(), 0);
+        let (mut queue, mut taken, mut bytes) = (self.queue.lock(), SmallVec::<[_; 4]>::new(), 0);
         while bytes < enough_bytes
             && let Some(frames) = queue.frames.pop_front()
         {

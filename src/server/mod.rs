@@ -10,6 +10,7 @@ mod admin;
 mod clients;
 mod connection;
 mod descriptors;
+mod gate;
 mod housekeeping;
 mod http;
 mod listen;
@@ -21,6 +22,7 @@ mod pause;
 mod session;
 mod start;
 mod stop;
+mod subscriptions;
 mod supervisor;
 mod tls;
 
@@ -31,6 +33,7 @@ use parking_lot::Mutex;
 
 pub use start::serve;
 
+use crate::access::{Refusals, Users};
 use crate::command::{Error, Outcome};
 use crate::config::Config;
 use crate::engine::{Engine, Saver};
@@ -40,12 +43,16 @@ use crate::scheduler::Scheduler;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The Redis whose replies these are. Clients choose their features by it.
-const REDIS_VERSION: &str = "7.2.0";
+const REDIS_VERSION: &str = "7.4.0";
 
 struct Server {
     engine: Arc<Engine>,
     clients: clients::Clients,
     replication: Arc<Replication>,
+    users: arc_swap::ArcSwap<Users>,
+    /// Held while the users change.
+    users_change: Mutex<()>,
+    refusals: Refusals,
     pause: pause::Pause,
     scheduler: Arc<Scheduler>,
     tls: Option<Arc<tls::Tls>>,

@@ -12,6 +12,7 @@ use super::listen::{ListenError, Listeners};
 use super::stop::{StopSignals, exit_on_panic};
 use super::tls::{self, Tls, TlsError};
 use super::{Server, VERSION, housekeeping, logging, supervisor};
+use crate::access::{Users, UsersError};
 use crate::config::Config;
 use crate::engine::{Engine, Saver};
 use crate::keyspace::now_ms;
@@ -28,6 +29,8 @@ pub enum StartError {
     Listen(#[from] ListenError),
     #[error(transparent)]
     Descriptors(#[from] TooFewDescriptors),
+    #[error(transparent)]
+    Users(#[from] UsersError),
     #[error(transparent)]
     Tls(#[from] TlsError),
     #[error(transparent)]
@@ -85,6 +88,7 @@ fn load_in_background(
 
 async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), StartError> {
     let mut stop_signals = StopSignals::new()?;
+    let users = Users::load(&config)?;
     config.maxclients = descriptors::make_room(&config)?;
     let tls = (config.tls_port != 0).then(|| Tls::new(&config).map(Arc::new));
     let tls = tls.transpose()?;
@@ -107,6 +111,9 @@ async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), Sta
         engine: engine.clone(),
         clients: Default::default(),
         replication: Replication::new(engine.clone(), tls::secure)?,
+        users: Arc::new(users).into(),
+        users_change: Default::default(),
+        refusals: Default::default(),
         pause: Default::default(),
         saver: OnceLock::new(),
         config_change: Default::default(),

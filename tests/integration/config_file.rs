@@ -51,8 +51,7 @@ fn wrong_line_is_named_by_number() {
 #[test]
 fn directive_that_would_leave_it_less_protected_stops_the_start() {
     for (directive, rest) in [
-        ("user", "default off"),
-        ("aclfile", "users.acl"),
+        ("user", "app on +nonsense"),
         ("rename-command", "FLUSHALL \"\""),
     ] {
         let printed = Setup::new().config(format!("{directive} {rest}")).refusal();

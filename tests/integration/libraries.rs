@@ -47,8 +47,8 @@ macro_rules! scenarios {
 }
 
 scenarios! {
-    python: apscheduler bitmapist celery dramatiq leaderboard limits pydocket redis_py_lock rq;
-    node: bottleneck bullmq bullmq_flows rate_limiter_flexible redis_rank;
+    python: apscheduler bitmapist celery dramatiq leaderboard limits pydocket redis_py_cache redis_py_lock rq;
+    node: bottleneck bullmq bullmq_flows rate_limiter_flexible redis_rank socket_io;
     php: symfony_messenger;
     ruby: sidekiq;
 }

@@ -5,6 +5,7 @@
 mod support;
 
 mod access;
+mod acl;
 mod admin;
 mod arbitrary_input;
 mod blocking;
@@ -22,11 +23,13 @@ mod geo;
 mod heavy_work;
 mod integer_sets;
 mod invariants;
+mod keyspace_events;
 mod libraries;
 mod limits;
 mod linearizability;
 mod maxmemory;
 mod metrics;
+mod monitor;
 mod moving_waiters;
 mod other_types;
 mod persistence;
@@ -46,4 +49,5 @@ mod supervision;
 mod threads;
 mod tls;
 mod tools;
+mod tracking;
 mod transactions;

@@ -28,6 +28,9 @@ pub mod engine {
     }
 
     pub mod registry {
+        pub mod tracking {
+            pub mod table;
+        }
         pub mod waiters {
             pub mod queue;
         }

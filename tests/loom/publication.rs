@@ -323,3 +323,24 @@ fn reader_who_has_seen_the_later_of_two_ordered_writes_sees_the_earlier() {
         })
     });
 }
+
+#[test]
+fn tracked_reader_who_gets_the_old_value_is_told() {
+    // What it has read, and whether it is told.
+    check_outcomes_with(PREEMPTIONS, [(1, true), (2, true), (2, false)], || {
+        let (mut shard, tracked) = (
+            Shard::with(&[A]),
+            Arc::new(crate::engine::registry::tracking::table::TrackedKeys::new(
+                1,
+            )),
+        );
+        let (versions, table) = (shard.versions.clone(), tracked.clone());
+        let reader = spawn(move || {
+            table.enter(key(A), 7, |_| true);
+            read(&versions, A)
+        });
+        shard.write(&[A], 2);
+        let is_told = tracked.take(key(A), None).is_some();
+        (reader.join().unwrap().unwrap(), is_told)
+    });
+}

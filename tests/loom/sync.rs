@@ -42,7 +42,7 @@ macro_rules! fenced_atomic {
 }
 
 fenced_atomic!(AtomicBool, bool, swap -> bool);
-fenced_atomic!(AtomicUsize, usize,);
+fenced_atomic!(AtomicUsize, usize, fetch_add -> usize, fetch_sub -> usize);
 fenced_atomic!(AtomicU8, u8,);
 fenced_atomic!(AtomicU32, u32, fetch_add -> u32, fetch_sub -> u32);
 fenced_atomic!(AtomicPtr<T>, *mut T, swap -> *mut T);

@@ -66,6 +66,9 @@ pub static ROWS: &[Row] = &[
     row("extensions", "no-deadlines-memory", BESIDE_DEADLINES, Memory, &[Times(BytesPerMember, 0.95)]),
     row("extensions", "no-deadlines-zadd", BESIDE_DEADLINES, Benchmark(ZADD), &[Times(Cpu, 0.95)]),
     row("extensions", "no-deadlines-zrank", BESIDE_DEADLINES, Benchmark(ZRANK), &[Times(Cpu, 0.95)]),
+
+    row("access", "patterns-zadd", WITH_KEY_PATTERNS, Benchmark(ZADD), &[Times(Cpu, 0.9)]),
+    row("access", "patterns-zrank", WITH_KEY_PATTERNS, Benchmark(ZRANK), &[Times(Cpu, 0.9)]),
 ];
 
 const NOT_BEHIND: &[Goal] = &[Times(Cpu, 1.0), Times(BytesPerMember, 1.0)];
@@ -163,6 +166,20 @@ const BESIDE_DEADLINES: Setup = Setup {
     },
     ..data(
         "1M members, beside 100,000 with deadlines (control: without)",
+        BIG.data,
+    )
+};
+
+const WITH_KEY_PATTERNS: Setup = Setup {
+    lineup: Lineup::Twin {
+        both: Fill::each("ACL SETUSER other on", 1),
+        subject: Fill::each(
+            "ACL SETUSER default resetkeys ~cache:* %R~feed:* ~big* -swapdb",
+            1,
+        ),
+    },
+    ..data(
+        "1M members, for a user with three key patterns (control: unrestricted)",
         BIG.data,
     )
 };

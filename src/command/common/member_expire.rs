@@ -84,9 +84,16 @@ pub fn expire_one(
     } else if !condition.allows(editor.value().deadline(member), deadline as i64) {
         CONDITION_NOT_MET
     } else if deadline <= now {
+        editor.name_changes(editor.value().kind().member_event(["srem", "zrem", "hdel"]));
         editor.remove(member);
         DELETED
     } else {
+        editor.name_changes(
+            editor
+                .value()
+                .kind()
+                .member_event(["sexpire", "zexpire", "hexpire"]),
+        );
         editor.set_deadline(member, Some(deadline));
         DONE
     }

@@ -209,12 +209,15 @@ pub fn hsetex(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
                 .clone()
                 .all(|(field, _)| hash.get(field).is_some() == must)
         });
-        for (field, value) in pairs.filter(|_| applies) {
+        for (field, value) in pairs.clone().filter(|_| applies) {
             match expiry {
                 Some(Expiry::Keep) => editor.update_field(field, value),
                 _ => _ = editor.set_field(field, value),
             }
-            expiry.inspect(|expiry| expiry.apply(editor, field, now));
+        }
+        if let (Some(expiry @ Expiry::At(_)), true) = (expiry, applies) {
+            editor.notify(Kind::Hash.event("hset"));
+            pairs.for_each(|(field, _)| expiry.apply(editor, field, now));
         }
         call.reply.flag(applies);
         Ok(())

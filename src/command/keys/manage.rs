@@ -4,7 +4,7 @@ use super::inspect::usage_of;
 use crate::command::key_spec::parse_copy;
 use crate::command::parse::parse_db;
 use crate::command::{Call, Error, Outcome};
-use crate::keyspace::{DATABASES, Db, Key, View};
+use crate::keyspace::{DATABASES, Db, Event, Key, View};
 use crate::resp::parse_int;
 
 pub fn del(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
@@ -42,11 +42,17 @@ pub fn flushall(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
 }
 
 /// Removes the command's first key, whose usage passes to its copy.
-fn remove_moved(view: &mut View<'_>, call: &Call<'_>, copy: Key<'_>) {
+fn remove_moved(
+    view: &mut View<'_>,
+    call: &Call<'_>,
+    copy: Key<'_>,
+    [from, to]: [&'static str; 2],
+) {
     if let Some(usage) = usage_of(view.reader(), call, call.key()) {
         view.store.set_usage(copy, usage);
     }
-    view.remove(call.key());
+    view.remove_as(Event::generic(from), call.key());
+    view.select(copy.db).notify(Event::generic(to), copy.name);
 }
 
 /// Returns whether the key moved.
@@ -55,8 +61,17 @@ fn move_key(view: &mut View<'_>, call: &Call<'_>, replaces: bool) -> Result<bool
     view.reader().entry(source).ok_or(Error::NoSuchKey)?;
     let moves = source != destination && (replaces || view.reader().entry(destination).is_none());
     if moves {
+        if view.reader().entry(destination).is_some() {
+            // As in Redis, a key that replaces another in this way counts as new.
+            view.notify(Event::NEW, destination);
+        }
         view.copy(Key::new(view.db, source), destination);
-        remove_moved(view, call, Key::new(view.db, destination));
+        remove_moved(
+            view,
+            call,
+            Key::new(view.db, destination),
+            ["rename_from", "rename_to"],
+        );
     }
     Ok(moves)
 }
@@ -109,7 +124,7 @@ pub fn move_to_db(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         [view.db, parse_db(call.args.at(2))?].map(|db| Key::new(db, call.key()));
     let moves = copy_key(view, source, destination, false)?;
     if moves {
-        remove_moved(view, call, destination);
+        remove_moved(view, call, destination, ["move_from", "move_to"]);
     }
     call.reply.flag(moves);
     Ok(())

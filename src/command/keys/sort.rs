@@ -6,7 +6,7 @@ use super::sort_pattern::{Found, Pattern};
 use crate::collections::Member;
 use crate::command::budget::cost;
 use crate::command::parse::int;
-use crate::command::{Budget, Call, Error, Options, Outcome, Spec};
+use crate::command::{Budget, Call, Error, Flags, Options, Outcome, Spec};
 use crate::keyspace::{Name, Reader, Value, View, WrongType};
 use crate::resp::{Args, parse_float, until_nul};
 
@@ -202,6 +202,33 @@ pub fn destination(args: Args<'_>) -> Range<usize> {
         .ok()
         .and_then(|sort| sort.destination);
     at.map_or(0..0, |at| at..at + 1)
+}
+
+/// For a SORT: the first of BY and GET that has a pattern for keys which `is_wanted`.
+#[inline]
+pub fn pattern_option(
+    spec: &Spec,
+    args: Args<'_>,
+    is_wanted: impl Fn(&[u8]) -> bool,
+) -> Option<&'static str> {
+    (spec.flags & (Flags::FINDS_KEYS | Flags::SCRIPT) == Flags::FINDS_KEYS).then_some(())?;
+    let mut options = Options::new(args.tail(2));
+    while let Some(word) = options.word() {
+        let name = match word.get() {
+            b"by" => "BY",
+            b"get" => "GET",
+            b"store" => options.value().map(|_| "").ok()?,
+            _ => "",
+        };
+        if !name.is_empty()
+            && options
+                .value()
+                .is_ok_and(|pattern| pattern.contains(&b'*') && is_wanted(pattern))
+        {
+            return Some(name);
+        }
+    }
+    None
 }
 
 /// The keys that a SORT will read besides its source, which must be at hand. The only error is

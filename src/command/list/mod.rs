@@ -88,7 +88,7 @@ pub fn ltrim(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     let len = view.reader().list_at(call.key())?.map_or(0, List::len);
     let kept = span(start, stop, len);
     if kept.is_empty() {
-        view.remove(call.key());
+        view.remove_emptied(call.key());
     } else if kept.len() < len {
         call.afford((len - kept.len()) / ELEMENTS_PER_UNIT, cost::READ)?;
         view.edit(Kind::List, call.key(), |editor| {
@@ -96,6 +96,8 @@ pub fn ltrim(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
             editor.pop(Side::Left, kept.start);
             Outcome::Ok(())
         })?;
+    } else {
+        view.notify(view.journal.event, call.key());
     }
     call.reply.ok();
     Ok(())

@@ -8,7 +8,7 @@ use crate::command::common::popping::{Popping, parse_multi_pop};
 use crate::command::parse::{Word, at_least};
 use crate::command::wait::{WaitKind, Want, parse_timeout};
 use crate::command::{Budget, Call, Error, Outcome, Wait};
-use crate::keyspace::{Kind, Name, Value, View};
+use crate::keyspace::{Event, Kind, Name, Value, View};
 use crate::resp::Reply;
 
 fn parse_side(arg: &[u8]) -> Result<Side, Error> {
@@ -46,6 +46,7 @@ impl Popping for Pop {
         reply: &mut Reply,
         budget: &mut Budget,
     ) -> Result<bool, Error> {
+        view.name_changes(popped(self.side));
         view.edit(Kind::List, key, |editor| {
             let list = editor.list()?;
             if list.is_empty() {
@@ -172,10 +173,16 @@ impl Move {
         let element = Name::from(&*element);
         // Pushing first, a list that turns on itself is never empty, and so keeps its deadline.
         view.edit(Kind::List, destination, |editor| {
+            editor.name_changes(Kind::List.event(if self.to == Side::Left {
+                "lpush"
+            } else {
+                "rpush"
+            }));
             editor.push(self.to, &element);
             Outcome::Ok(())
         })?;
         view.edit(Kind::List, source, |editor| {
+            editor.name_changes(popped(self.from));
             editor.pop(self.from, 1);
             Outcome::Ok(())
         })?;
@@ -234,4 +241,8 @@ pub fn rpoplpush(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
 
 pub fn brpoplpush(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
     Move::RIGHT_TO_LEFT.run_or_block(view, call)
+}
+
+fn popped(side: Side) -> Event {
+    Kind::List.event(if side == Side::Left { "lpop" } else { "rpop" })
 }

@@ -104,6 +104,7 @@ pub fn smove(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         view.edit(Kind::Set, source, |editor| {
             Ok::<_, WrongType>(editor.remove(member))
         })?;
+        view.name_changes(Kind::Set.event("sadd"));
         view.edit(Kind::Set, destination, |editor| {
             Ok::<_, WrongType>(editor.add(member))
         })?;

@@ -171,6 +171,7 @@ fn add(view: &mut View<'_>, call: &mut Call<'_>, increments: bool) -> Outcome {
             editor.remove_ranks(end.opposite().take(0..len, len.saturating_sub(keep)));
         }
         if options.increments {
+            editor.name_changes(Kind::SortedSet.event("zincr"));
             call.reply.double_or_null(last)
         } else {
             call.reply.count(count)

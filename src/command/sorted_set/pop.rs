@@ -9,7 +9,7 @@ use crate::command::common::popping::{Popping, parse_count, parse_multi_pop, par
 use crate::command::parse::{at_least, parse_numkeys};
 use crate::command::wait::{Readiness, WaitKind, Want};
 use crate::command::{Budget, Call, Error, Outcome};
-use crate::keyspace::{Kind, Name, UnixMs, Value, View, now_ms};
+use crate::keyspace::{Event, Kind, Name, UnixMs, Value, View, now_ms};
 use crate::resp::{Reply, parse_float};
 
 /// A pop that names its key in the reply. A blocked client leaves one behind to be run for it.
@@ -21,6 +21,14 @@ struct Pop {
     count: Option<usize>,
     /// With this, the members stay, and come due again after so many milliseconds.
     lease_ms: Option<UnixMs>,
+}
+
+pub(super) fn popped(end: End) -> Event {
+    Kind::SortedSet.event(if end == End::Min {
+        "zpopmin"
+    } else {
+        "zpopmax"
+    })
 }
 
 impl Want for Pop {
@@ -45,6 +53,7 @@ impl Popping for Pop {
         reply: &mut Reply,
         budget: &mut Budget,
     ) -> Result<bool, Error> {
+        view.name_changes(popped(self.from));
         let Some(set) = view.reader().sorted_set(key)? else {
             return Ok(false);
         };
@@ -80,6 +89,7 @@ impl Popping for Pop {
             .highest_score(view.now.max(now_ms()) + lease_ms);
         let members = Vec::from_iter(set.range(ranks).map(|(member, _)| Name::from(&*member)));
         view.edit(Kind::SortedSet, key, |editor| {
+            editor.name_changes(Kind::SortedSet.event("zadd"));
             for member in members {
                 editor.put(&member, editor.sorted_set()?.locate(&member), end);
             }

@@ -354,7 +354,7 @@ pub(super) fn remove_ranks(
     if ranks.is_empty() {
         Ok(())
     } else if ranks.len() == len {
-        view.remove(key);
+        view.remove_emptied(key);
         Ok(())
     } else {
         view.edit(Kind::SortedSet, key, |editor| {

@@ -40,6 +40,7 @@ impl Move {
         let (member, score) = set.at(self.from.rank_from(0, set.len()));
         budget.spend(work(&member))?;
         let member = Name::from(&*member);
+        view.name_changes(Kind::SortedSet.event("zadd"));
         view.edit(Kind::SortedSet, destination, |editor| {
             editor.put(
                 &member,
@@ -49,6 +50,7 @@ impl Move {
             Outcome::Ok(())
         })?;
         if source != destination {
+            view.name_changes(super::pop::popped(self.from));
             view.edit(Kind::SortedSet, source, |editor| {
                 Ok::<_, Error>(editor.remove(&member))
             })?;

@@ -9,7 +9,7 @@ use super::read::{
 };
 use crate::collections::{Delivery, Direction, Group, GroupChange, Stream, StreamId, hash_bytes};
 use crate::command::{Budget, Call, Error, Outcome, Wait, WaitKind, Want, cost};
-use crate::keyspace::{Kind, Name, Reader, UnixMs, Value, View};
+use crate::keyspace::{Event, Kind, Name, Reader, UnixMs, Value, View};
 use crate::resp::Reply;
 
 /// What a consumer asks of each of its streams.
@@ -139,6 +139,7 @@ impl Consume {
         now: UnixMs,
         reply: &mut Reply,
     ) -> Result<bool, Error> {
+        view.name_changes(Event::NONE);
         let (mut parts, mut count) = (Reply::new(reply.protocol), 0);
         for &(key, from) in streams {
             count += usize::from(view.edit(Kind::Stream, key, |editor| {

@@ -62,7 +62,11 @@ impl GroupEditor<'_, '_> {
             active_at,
         };
         match old {
-            None => self.change(GroupChange::AddConsumer(consumer, activity)),
+            None => {
+                self.change(GroupChange::AddConsumer(consumer, activity));
+                self.editor
+                    .notify(Kind::Stream.event("xgroup-createconsumer"));
+            }
             Some(old) if old != activity => {
                 self.change(GroupChange::SeeConsumer(consumer, activity))
             }

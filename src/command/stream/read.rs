@@ -9,8 +9,8 @@ use crate::command::budget::cost;
 use crate::command::parse::int;
 use crate::command::wait::{WaitKind, Want};
 use crate::command::{Budget, Call, Error, Outcome, Wait, parse_ms};
-use crate::keyspace::{Reader, UnixMs, Value, View};
-use crate::resp::{Args, Reply, parse_int};
+use crate::keyspace::{Reader, Value, View};
+use crate::resp::{Args, Reply};
 
 /// An entry's body has a string to reply with in about this many bytes.
 const BODY_BYTES_PER_UNIT: usize = 16;

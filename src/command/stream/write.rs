@@ -225,7 +225,10 @@ pub fn xadd(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         let mut body = Vec::with_capacity(call.args.bytes().len());
         (fields.iter()).for_each(|string| Body::append(&mut body, string));
         editor.append(id, &body);
-        trim.apply(editor, removed)?;
+        editor.notify(Kind::Stream.event("xadd"));
+        if trim.apply(editor, removed)? > 0 {
+            editor.name_changes(Kind::Stream.event("xtrim"));
+        }
         id::reply(call.reply, id);
         Ok(())
     })
@@ -314,7 +317,10 @@ pub fn remove(view: &mut View<'_>, call: &mut Call<'_>, has_group: bool) -> Outc
                     ABSENT
                 } else if !references.release(editor, id) {
                     STILL_REFERENCED
-                } else if editor.delete_entry(id) || has_group {
+                } else if editor.delete_entry(id) {
+                    editor.name_changes(Kind::Stream.event("xdel"));
+                    DELETED
+                } else if has_group {
                     DELETED
                 } else {
                     ABSENT

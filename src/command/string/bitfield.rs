@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::bitmap::parse_offset;
 use crate::collections::ByteString;
 use crate::command::{Call, Error, Outcome, Word, cost, int};
-use crate::keyspace::{Reader, View};
+use crate::keyspace::{Event, Reader, View};
 use crate::resp::parse_int;
 
 #[derive(Clone, Copy)]
@@ -169,6 +169,7 @@ pub fn bitfield(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         let (written, bytes) = (field.with_value(window, new.unwrap_or(old)), field.bytes());
         if written != window || string.is_none_or(|string| string.len() < bytes.end) {
             view.set_range(key, bytes.start, &written.to_be_bytes()[..bytes.len()])?;
+            view.name_changes(Event::NONE);
         }
         match new {
             Some(new) => call.reply.int(answer.unwrap_or(new) as i64),

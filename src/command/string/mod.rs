@@ -14,7 +14,7 @@ use crate::command::budget::cost;
 use crate::command::common::time::Time;
 use crate::command::parse::{Options, at_least, int};
 use crate::command::{Call, Error, Outcome};
-use crate::keyspace::{Entry, Reader, UnixMs, Value, View};
+use crate::keyspace::{Entry, Event, Reader, UnixMs, Value, View};
 use crate::resp::LongDouble;
 
 fn put_string(view: &mut View<'_>, key: &[u8], string: &[u8], expires_at: Option<UnixMs>) {
@@ -22,6 +22,14 @@ fn put_string(view: &mut View<'_>, key: &[u8], string: &[u8], expires_at: Option
         view.remove(key);
     } else {
         view.put(key, Value::String(string.into()), expires_at);
+    }
+}
+
+/// The same, for a deadline that the command gives.
+fn put_expiring(view: &mut View<'_>, key: &[u8], string: &[u8], deadline: Option<UnixMs>) {
+    put_string(view, key, string, deadline);
+    if deadline.is_some_and(|deadline| deadline > view.now) {
+        view.notify(Event::EXPIRE, key);
     }
 }
 
@@ -204,14 +212,15 @@ pub fn set(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
         (false, false) => call.reply.null(),
     }
     if applies {
-        put_string(view, call.key(), call.args.at(2), deadline);
+        let put = if keeps_ttl { put_string } else { put_expiring };
+        put(view, call.key(), call.args.at(2), deadline);
     }
     Ok(())
 }
 
 pub fn setex(view: &mut View<'_>, call: &mut Call<'_>, time: Time) -> Outcome {
     let deadline = parse_deadline(call, time, call.args.at(2), view.now)?;
-    put_string(view, call.key(), call.args.at(3), Some(deadline));
+    put_expiring(view, call.key(), call.args.at(3), Some(deadline));
     call.reply.ok();
     Ok(())
 }
@@ -278,7 +287,11 @@ pub fn msetex(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
             .entry(key)
             .filter(|_| keeps_ttl)
             .and_then(Entry::expires_at);
-        put_string(view, key, value, deadline.or(kept));
+        if keeps_ttl {
+            put_string(view, key, value, kept)
+        } else {
+            put_expiring(view, key, value, deadline)
+        }
     }
     call.reply.flag(applies);
     Ok(())

@@ -5,7 +5,7 @@ use std::ops::Range;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::command::Message;
+use crate::command::{Message, MessageKind};
 
 /// If the reader falls this far behind, groups are dropped, and the replicas must start anew.
 const MAX_QUEUED_BYTES: usize = 512 << 20;
@@ -15,7 +15,7 @@ pub enum Fed {
     /// Where a group's effects are among the bytes.
     Group(Range<usize>),
     /// Where a channel and a message to it are.
-    Message(Range<usize>, Range<usize>),
+    Message(MessageKind, Range<usize>, Range<usize>),
     /// The run of pieces with this id will have no end.
     Abandoned(u64),
     /// Something has been dropped here.
@@ -68,8 +68,15 @@ impl Feed {
         self.push_if_room(|queued| Fed::Group(queued.copy(effects)));
     }
 
-    pub fn push_message(&self, Message { channel, payload }: &Message) {
-        self.push_if_room(|queued| Fed::Message(queued.copy(channel), queued.copy(payload)));
+    pub fn push_message(
+        &self,
+        Message {
+            kind,
+            channel,
+            payload,
+        }: &Message,
+    ) {
+        self.push_if_room(|queued| Fed::Message(*kind, queued.copy(channel), queued.copy(payload)));
     }
 
     pub fn abandon(&self, id: u64) {

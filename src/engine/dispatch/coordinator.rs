@@ -128,7 +128,8 @@ impl Engine {
         if job.plan.mode == Mode::Worker && !matches!(participants[0].scope, Scope::Keys(..)) {
             // With very many keys, these would take much memory. An abort only drops the copies.
             changes.journal.is_undoable = false;
-            changes.journal.lists_keys = self.watches.key_count() + self.waiters.key_count() > 0;
+            changes.journal.lists_keys = self.watches.key_count() + self.waiters.key_count() > 0
+                || self.tracking.client_count() > 0;
         }
         if let Some(mut partitions) = take_keyspace(&mut participants) {
             let is_writable = matches!(participants[0].scope, Scope::Range(_));

@@ -85,13 +85,15 @@ impl Dataset for Engine {
         changes: u64,
         commit: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
-        self.quiesce(|_| match commit() {
+        let replaced = self.quiesce(|_| match commit() {
             Ok(()) => {
                 self.stats.background_lane().changes.add(changes);
                 self.announce_replacement();
                 (Ok(()), Some(new))
             }
             failure => (failure, None),
-        })
+        });
+        // By now, readers are sent behind the new tables.
+        replaced.inspect(|()| self.invalidate_all())
     }
 }

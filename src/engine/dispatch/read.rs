@@ -85,6 +85,12 @@ fn read(
         latest: Cell::new(0),
         has_strayed: Cell::new(false),
     };
+    if invoker.context.must_readmit(batch, unit)
+        && let Err(error) = batch.readmit(unit, |key| pinned.get(key).is_some())
+    {
+        invoker.fail(&error);
+        return Ok(());
+    }
     if unit.flags.contains(Flags::SCRIPT) {
         return read_script(invoker, unit, &pinned);
     }

@@ -5,12 +5,12 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use super::context::Context;
-use crate::command::{self, Budget, Call, Error, Flags, Handler, Wait, cost};
-use crate::config::Config;
+use crate::command::{self, Budget, Call, Error, Flags, Handler, Spec, Wait, cost};
+use crate::config::{Config, EventClasses};
 use crate::engine::registry::Caller;
 use crate::engine::txn::{Abort, Batch, Command, LongScript, Tally};
 use crate::keyspace::{
-    Db, Entry, Extent, Key, Listing, Lookup, Reader, UnixMs, Usage, UsageClock, now_ms,
+    Db, Entry, Event, Extent, Key, Listing, Lookup, Reader, UnixMs, Usage, UsageClock, now_ms,
 };
 use crate::resp::{Args, Reply};
 use crate::telemetry::{ErrorCode, SlowCommand, Spike};
@@ -107,7 +107,7 @@ impl<'a> Invoker<'a> {
     #[inline]
     pub fn usage_clock(&self, flags: Flags) -> Option<UsageClock> {
         let is_a_use = !flags.contains(Flags::NO_TOUCH)
-            && (!self.batch.is_no_touch || flags.contains(Flags::TOUCHES));
+            && (!self.batch.standing.is_no_touch || flags.contains(Flags::TOUCHES));
         is_a_use.then_some(self.usage_clock)
     }
 
@@ -142,7 +142,25 @@ impl<'a> Invoker<'a> {
         self.tally.reads.commands += u64::from(!command.spec.keys.is_empty());
         self.tally.reads.hits += counting.hits.get();
         self.tally.reads.misses += counting.misses.get();
+        if counting.misses.get() > 0 && self.context.event_classes().contains(EventClasses::MISS) {
+            self.announce_misses(command, lookup);
+        }
         Ok(wait)
+    }
+
+    #[cold]
+    fn announce_misses(&mut self, Command { spec, db, args }: Command<'_>, lookup: &dyn Lookup) {
+        spec.each_key(args, db, |used| {
+            let key = Key::new(used.db, args.at(used.index));
+            if lookup.get(key).is_none() {
+                super::events::announce(
+                    self.context.event_classes(),
+                    Event::MISS,
+                    key,
+                    &mut self.tally.outbox,
+                );
+            }
+        });
     }
 
     /// A write's reply is never cut, as it may hold what the write has removed. Instead, a
@@ -231,9 +249,12 @@ impl<'a> Invoker<'a> {
         let duration = finished - std::mem::replace(&mut self.clock, finished);
         self.tally.add_call(spec.id, has_failed, duration);
         if duration >= self.slow_after {
-            self.tally
-                .slow
-                .push(slow_command(args, duration, self.batch.caller.as_deref()));
+            self.tally.slow.push(slow_command(
+                spec,
+                args,
+                duration,
+                self.batch.caller.as_deref(),
+            ));
         }
         duration
     }
@@ -256,13 +277,18 @@ fn logged_after(config: &Config) -> Duration {
 }
 
 #[cold]
-fn slow_command(args: Args<'_>, duration: Duration, caller: Option<&dyn Caller>) -> SlowCommand {
+fn slow_command(
+    spec: &Spec,
+    args: Args<'_>,
+    duration: Duration,
+    caller: Option<&dyn Caller>,
+) -> SlowCommand {
     let (client_address, client_name) = caller.map(Caller::address_and_name).unwrap_or_default();
     SlowCommand {
         id: 0,
         unix_seconds: now_ms() / 1000,
         duration,
-        args: SlowCommand::shorten(args.iter()),
+        args: SlowCommand::shorten(spec.without_secrets(args)),
         client_address,
         client_name,
     }
@@ -296,10 +322,11 @@ impl Context {
 
     pub fn log_slow_command(
         &self,
+        spec: &Spec,
         args: Args<'_>,
         duration: Duration,
         caller: Option<&dyn Caller>,
     ) {
-        self.note_slow(slow_command(args, duration, caller));
+        self.note_slow(slow_command(spec, args, duration, caller));
     }
 }

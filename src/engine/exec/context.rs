@@ -8,10 +8,10 @@ use arc_swap::ArcSwap;
 
 use super::role::Status;
 use super::workers::Workers;
-use crate::command::{COMMANDS, Host, Message};
+use crate::command::{COMMANDS, Host, Interest, Message, MessageKind};
 use crate::config::{Config, Order};
 use crate::engine::commit::{Feed, Sequencer};
-use crate::engine::registry::{Channels, Waiters, Watches};
+use crate::engine::registry::{Channels, Tracking, Waiters, Watches};
 use crate::engine::txn::{Abort, LongScript, LongScripts, Shards};
 use crate::keyspace::table::RowRef;
 use crate::keyspace::{Decay, Key, OwnedKey, UnixMs, Usage, UsageClock, now_ms, shard_of};
@@ -28,6 +28,7 @@ pub struct Context {
     pub waiters: Arc<Waiters>,
     pub watches: Arc<Watches>,
     pub channels: Channels,
+    pub tracking: Tracking,
     pub scripts: Scripts,
     pub long_scripts: LongScripts,
     /// Set once the data is loaded, if `appendonly` is on.
@@ -39,6 +40,7 @@ pub struct Context {
     pub limit: Limit,
     pub(super) is_disk_slow: AtomicBool,
     pub(super) status: Status,
+    pub(super) rules_version: std::sync::atomic::AtomicU64,
     started_at: UnixMs,
 }
 
@@ -58,6 +60,8 @@ impl Context {
             workers: Workers::start(config.shards)?,
             is_disk_slow: AtomicBool::new(false),
             status: Status::default(),
+            rules_version: 0.into(),
+            tracking: Tracking::default(),
             started_at: now_ms(),
             reclaimer: Reclaimer::start()?,
             limit: Limit::default(),
@@ -69,7 +73,8 @@ impl Context {
     pub fn publish(&self, messages: impl IntoIterator<Item = Message>) {
         let limit = self.config.load().client_output_buffer_limit.pubsub;
         let deliveries = self.channels.deliver(messages, limit, |message| {
-            if self.role() == super::role::Role::Primary {
+            let is_passed_on = matches!(message.kind, MessageKind::Plain | MessageKind::Sharded);
+            if is_passed_on && self.role() == super::role::Role::Primary {
                 self.feed.push_message(message);
             }
         });
@@ -156,24 +161,20 @@ impl Host for Context {
         [self.watches.keys(), self.waiters.keys()].concat()
     }
 
-    fn receiver_count(&self, channel: &[u8]) -> usize {
-        self.channels.receiver_count(channel)
+    fn receiver_count(&self, interest: Interest, channel: &[u8]) -> usize {
+        self.channels.receiver_count(interest, channel)
     }
 
-    fn subscriber_count(&self, channel: &[u8]) -> usize {
-        self.channels.subscriber_count(channel)
+    fn subscriber_count(&self, interest: Interest, channel: &[u8]) -> usize {
+        self.channels.subscriber_count(interest, channel)
     }
 
-    fn channel_count(&self) -> usize {
-        self.channels.channel_count.get() as usize
+    fn name_count(&self, interest: Interest) -> usize {
+        self.channels.name_count(interest) as usize
     }
 
-    fn channels(&self) -> Vec<Arc<[u8]>> {
-        self.channels.names()
-    }
-
-    fn pattern_count(&self) -> usize {
-        self.channels.pattern_count.get() as usize
+    fn names(&self, interest: Interest) -> Vec<Arc<[u8]>> {
+        self.channels.names(interest)
     }
 
     fn pattern_bytes(&self) -> usize {

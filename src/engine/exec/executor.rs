@@ -11,11 +11,11 @@ use super::store::JobStore;
 use crate::collections::WINDOW;
 use crate::command::{Access, Budget, Error, Flags, Handler, Wait};
 use crate::engine::commit::{Commit, Refusal};
-use crate::engine::registry::{Blocked, Watch};
+use crate::engine::registry::{Blocked, Occasion, Watch};
 use crate::engine::txn::{
     Abort, Action, Changes, Command, Job, KeyUse, Plan, Response, Step, Tally, Unit,
 };
-use crate::keyspace::{Db, Journal, Key, OwnedKey, UnixMs, View};
+use crate::keyspace::{Db, Journal, UnixMs, View};
 use crate::resp::Reply;
 
 /// A split job cannot pause, so it gets a fresh budget for each stretch of this many commands.
@@ -77,12 +77,7 @@ pub fn run_job(context: &Context, store: &mut dyn JobStore, job: &mut Job, chang
         false => executor.run_units(&mut invoker, plan, response).err(),
     };
     executor.put_back(tally);
-    if !tally.outbox.is_empty() {
-        // They are queued while the job has its keys, and any thread may deliver them at its commit.
-        executor.add_intents();
-        (context.channels).hold(commit.clone(), std::mem::take(&mut tally.outbox));
-        tally.has_held_messages = true;
-    }
+    executor.hold_messages(tally);
     response.reply = reply;
 }
 
@@ -96,6 +91,7 @@ impl<'a> Executor<'a> {
         plan: Option<&'a Plan>,
     ) -> (Self, &'a mut Tally) {
         let budget = plan.map_or(Budget::SHARED_THREAD, |plan| plan.mode.budget());
+        changes.client_id = plan.map_or(0, |plan| plan.batch.standing.client_id);
         let executor = Self {
             context,
             store,
@@ -107,6 +103,24 @@ impl<'a> Executor<'a> {
             serving: Serving::new(budget, &mut changes.dependencies, &mut changes.waiting),
         };
         (executor, &mut changes.tally)
+    }
+
+    /// They are queued while the job has its keys, and any thread may deliver them at its commit.
+    #[inline]
+    pub fn hold_messages(&mut self, tally: &mut Tally) {
+        for (event, key) in self.journal.events.drain(..) {
+            super::events::announce(
+                self.journal.event_classes,
+                event,
+                key.key(),
+                &mut tally.outbox,
+            );
+        }
+        if !tally.outbox.is_empty() {
+            self.add_intents();
+            (self.context.channels).hold(self.commit.clone(), std::mem::take(&mut tally.outbox));
+            tally.has_held_messages = true;
+        }
     }
 
     #[inline]
@@ -162,7 +176,7 @@ impl<'a> Executor<'a> {
             let is_awaited = |used: &KeyUse| {
                 used.access == Access::Exclusive && self.context.waiters.has(batch.key(used))
             };
-            if step.keys.iter().any(is_awaited) {
+            if step.keys.iter().any(is_awaited) || self.context.has_new_rules_for(batch) {
                 return Err(Abort::Heavy);
             }
             invoker.unit_start = invoker.reply.len();
@@ -191,6 +205,12 @@ impl<'a> Executor<'a> {
         let held = self.hold_keys(invoker, batch.keys_of(unit), Some(unit));
         self.announce(touched_before, now);
         held?;
+        if self.context.must_readmit(batch, unit)
+            && let Err(error) = batch.readmit(unit, |key| self.store.get(key).is_some())
+        {
+            invoker.fail(&error);
+            return Ok(None);
+        }
         if unit.flags.contains(Flags::BLOCKS) || matches!(unit.action, Action::WakeUp(_)) {
             // Those who wait for a member that has just come due go before a newcomer.
             let held = batch
@@ -208,7 +228,7 @@ impl<'a> Executor<'a> {
                     keys: batch.keys_of(unit),
                 };
                 if let Some(wait) = self.run_step(invoker, step)? {
-                    blocked = self.block(invoker, keys().map(Key::owned).collect(), wait);
+                    blocked = self.block(invoker, unit, wait);
                     keys().for_each(|key| self.serve_waiters(key, now));
                 }
             }
@@ -266,6 +286,7 @@ impl<'a> Executor<'a> {
                 invoker.write(command, |_| Err(Error::ReadOnly))
             }
             (Handler::Write(handler), None) => {
+                self.journal.event = command.spec.event;
                 let mut view = self.view(command.db, invoker.now);
                 let result = invoker.write(command, |call| handler(&mut view, call));
                 if self.store.has_strayed() {
@@ -314,6 +335,12 @@ impl<'a> Executor<'a> {
                 deferred.push((step.command, invoker.reply.len()));
                 return Ok(());
             }
+            if self.context.has_new_rules_for(invoker.batch)
+                && let Err(error) = invoker.batch.authorize(command, Occasion::Transaction)
+            {
+                invoker.fail(&error);
+                return Ok(());
+            }
             // A pop that would block has replied with nil, and that stands.
             self.run_step(invoker, step)?;
             if (command.spec.flags).contains(Flags::WRITE | Flags::WHOLE_KEYSPACE) {
@@ -331,21 +358,31 @@ impl<'a> Executor<'a> {
         result
     }
 
-    fn block(
-        &mut self,
-        invoker: &mut Invoker<'_>,
-        keys: Vec<OwnedKey>,
-        wait: Wait,
-    ) -> Option<Blocked> {
-        let caller = invoker.batch.caller.clone()?;
+    fn block(&mut self, invoker: &mut Invoker<'_>, unit: &Unit, wait: Wait) -> Option<Blocked> {
+        let (caller, batch) = (invoker.batch.caller.clone()?, self.plan?.batch.clone());
+        let keys = batch
+            .keys_of(unit)
+            .iter()
+            .map(|used| batch.key(used).owned())
+            .collect();
+        let place = batch
+            .units
+            .iter()
+            .position(|other| std::ptr::eq(other, unit))?;
+        // It waits here until its slot has gone, whether or not its keys are here.
+        let readmit = Box::new(move || batch.readmit(&batch.units[place], |_| true));
         invoker.reply.truncate(invoker.unit_start);
-        Some(self.context.waiters.block(
+        let blocked = self.context.waiters.block(
             keys,
             wait,
             invoker.reply.protocol,
-            caller,
+            (caller, readmit),
             self.commit.clone(),
-        ))
+        );
+        if self.context.has_new_rules_for(invoker.batch) {
+            blocked.review();
+        }
+        Some(blocked)
     }
 
     /// Tells watchers and waiters of the keys touched since `from`.

@@ -22,6 +22,7 @@ impl Context {
         journal.is_replicated = self.role() == Role::Primary;
         journal.is_logged = journal.is_replicated || self.log.get().is_some();
         (journal.is_undoable, journal.lists_keys) = (true, true);
+        journal.event_classes = self.event_classes();
     }
 
     /// Moves all of a tally into the statistics, and delivers its messages.
@@ -38,11 +39,15 @@ impl Context {
     /// Call once the job's keys are published or restored.
     #[inline]
     pub fn end(&self, changes: &mut Changes, lane: &Lane, is_committed: bool) {
+        if is_committed && self.tracking.client_count() > 0 {
+            self.invalidate(changes);
+        }
         let Changes {
             journal,
             tally,
             dependencies,
             waiting,
+            ..
         } = changes;
         for (shard, hash) in waiting.intents.drain(..) {
             self.shards[shard].versions.intents.remove(Some(hash));

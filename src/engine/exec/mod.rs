@@ -1,7 +1,9 @@
 //! Running a job's commands on keys that are held for it, and acting on its outcome.
 
+mod admission;
 mod call;
 mod context;
+mod events;
 mod executor;
 mod finish;
 

@@ -11,7 +11,7 @@ use super::store::JobStore;
 use crate::command::{Access, cost};
 use crate::engine::commit::Commit;
 use crate::engine::txn::{Abort, Changes, KeyUse, Tally, Unit};
-use crate::keyspace::{Key, Reaped, UnixMs, now_ms};
+use crate::keyspace::{Event, Key, Reaped, UnixMs, now_ms};
 use crate::resp::Args;
 
 /// A slice goes by the clock, since a member takes a hundred times as long to go if its set has
@@ -44,6 +44,7 @@ pub fn reap_keys<'k>(
         }
     }
     executor.announce_removals();
+    executor.hold_messages(tally);
 }
 
 pub fn evict_keys<'k>(
@@ -56,9 +57,11 @@ pub fn evict_keys<'k>(
     let (mut executor, tally) = Executor::new(context, store, commit, changes, None);
     for key in keys {
         executor.store.hold(key, Access::Exclusive, 0);
-        tally.evicted_keys += usize::from(executor.view(key.db, 0).remove(key.name));
+        tally.evicted_keys +=
+            usize::from(executor.view(key.db, 0).remove_as(Event::EVICTED, key.name));
     }
     executor.announce_removals();
+    executor.hold_messages(tally);
 }
 
 impl Executor<'_> {

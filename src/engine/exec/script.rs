@@ -4,10 +4,13 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use super::call::Invoker;
-use crate::command::{self, Budget, Error, Flags, Handler, SessionCommand, Spec, int, parse_db};
+use crate::command::{
+    self, Budget, Error, Flags, Handler, Message, MessageKind, SessionCommand, Spec, int, parse_db,
+};
 use crate::config::Config;
+use crate::engine::registry::{Monitors, Occasion};
 use crate::engine::txn::{Abort, Command, ScriptCall};
-use crate::keyspace::Db;
+use crate::keyspace::{Db, Key};
 use crate::resp::{Args, Protocol, Reply};
 use crate::scripting::{self, Ending, Host, Limits, LogLevel, ScriptFlags, Stop};
 
@@ -50,6 +53,17 @@ impl Bridge<'_, '_> {
             return Err(Error::Invalid(
                 "Wrong number of args calling Redis command from script",
             ));
+        }
+        let (batch, command) = (
+            self.invoker.batch,
+            Command {
+                spec,
+                db: self.db,
+                args,
+            },
+        );
+        if batch.standing.is_restricted || self.invoker.context.has_new_rules_for(batch) {
+            batch.authorize(command, Occasion::Script)?;
         }
         let is_write =
             matches!(spec.handler, Handler::Write(_)) || spec.flags.contains(Flags::PUBLISHES);
@@ -98,6 +112,30 @@ impl Bridge<'_, '_> {
         Ok(())
     }
 
+    /// For monitors, and for the client's cache.
+    #[inline]
+    fn tell_of(&mut self, Command { spec, db, args }: Command<'_>) {
+        let Invoker { context, batch, .. } = *self.invoker;
+        if context.channels.monitors.want(spec) {
+            let payload = Monitors::line("lua", spec, db, args).into();
+            self.invoker.tally.outbox.push(Message {
+                kind: MessageKind::Trace,
+                channel: Box::default(),
+                payload,
+            });
+        }
+        if batch.standing.is_tracked && matches!(spec.handler, Handler::Read(_)) {
+            spec.each_key(args, db, |used| {
+                let key = Key::new(db, args.at(used.index));
+                context.track(batch, [key].into_iter());
+                // On a worker it may read a copy, which later writes have passed.
+                if self.invoker.long_script.is_some() {
+                    context.tracking.tell(batch.standing.client_id, key.name);
+                }
+            });
+        }
+    }
+
     fn run(&mut self, args: Args<'_>) -> Result<(), Abort> {
         let spec = match self.admit(args) {
             Ok(&Spec {
@@ -117,6 +155,7 @@ impl Bridge<'_, '_> {
         };
         self.invoker.clock = Instant::now();
         let db = self.db;
+        self.tell_of(Command { spec, db, args });
         let held_bytes = (self.stage)(self.invoker, Command { spec, db, args })?;
         if held_bytes + self.invoker.tally.size_bytes() > self.config.script_memory_limit {
             return Err(self.invoker.stop(Stop::Memory));
@@ -131,6 +170,20 @@ impl Host for Bridge<'_, '_> {
         self.invoker.reply.protocol = protocol;
         self.abort = self.run(args).err();
         self.abort.is_none().then(|| self.invoker.reply.bytes())
+    }
+
+    fn may_call(&self, spec: &'static Spec, args: Args<'_>) -> bool {
+        self.invoker
+            .batch
+            .authorize(
+                Command {
+                    spec,
+                    db: self.db,
+                    args,
+                },
+                Occasion::Inquiry,
+            )
+            .is_ok()
     }
 
     fn log(&mut self, level: LogLevel, line: &[u8]) {

@@ -10,7 +10,8 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
-use crate::command::{Glob, Message};
+use super::monitors::Monitors;
+use crate::command::{Glob, Interest, Message, MessageKind};
 use crate::config::OutputLimit;
 use crate::engine::commit::{Commit, Outcome};
 use crate::resp::{Protocol, Reply};
@@ -19,18 +20,21 @@ use crate::telemetry::Count;
 /// A channel or a pattern.
 pub type Name = Arc<[u8]>;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Interest {
-    Channel,
-    Pattern,
-}
-
 /// Messages in a row, which all subscribers share.
 #[derive(Default)]
 pub struct Frames {
-    /// Each is an array in RESP2, and differs from RESP3's push only in its first byte.
+    /// An array in RESP2 differs from RESP3's push only in its first byte.
     pub bytes: Vec<u8>,
     pub ends: SmallVec<[usize; 2]>,
+}
+
+impl Frames {
+    pub fn of_one(bytes: Vec<u8>) -> Arc<Self> {
+        Arc::new(Self {
+            ends: smallvec::smallvec![bytes.len()],
+            bytes,
+        })
+    }
 }
 
 pub trait Subscriber: Send + Sync {
@@ -41,25 +45,26 @@ pub trait Subscriber: Send + Sync {
 /// By client id.
 type Subscribers = HashMap<u64, Arc<dyn Subscriber>>;
 
+/// For each [`Interest`], its groups by name.
 #[derive(Default)]
-struct Registry {
-    channels: HashMap<Name, Subscribers>,
-    patterns: HashMap<Name, Subscribers>,
-}
+struct Registry([HashMap<Name, Subscribers>; 3]);
 
 impl Registry {
-    fn of(&mut self, interest: Interest) -> &mut HashMap<Name, Subscribers> {
-        match interest {
-            Interest::Channel => &mut self.channels,
-            Interest::Pattern => &mut self.patterns,
-        }
+    fn of(&self, interest: Interest) -> &HashMap<Name, Subscribers> {
+        &self.0[interest as usize]
     }
 
     /// Each group that hears `channel`, with the pattern by which it does.
-    fn audience(&self, channel: &[u8]) -> impl Iterator<Item = (Option<&Name>, &Subscribers)> {
-        let by_name = self.channels.get(channel).map(|group| (None, group));
-        let by_pattern = (self.patterns.iter())
-            .filter(|(pattern, _)| Glob(pattern).matches(channel))
+    fn audience(
+        &self,
+        interest: Interest,
+        channel: &[u8],
+    ) -> impl Iterator<Item = (Option<&Name>, &Subscribers)> {
+        let by_name = self.of(interest).get(channel).map(|group| (None, group));
+        let by_pattern = (self.of(Interest::Pattern).iter())
+            .filter(move |(pattern, _)| {
+                interest == Interest::Channel && Glob(pattern).matches(channel)
+            })
             .map(|(pattern, group)| (Some(pattern), group));
         by_name.into_iter().chain(by_pattern)
     }
@@ -71,16 +76,16 @@ pub struct Channels {
     /// The messages of jobs that have run. Whoever delivers holds this lock.
     held: Mutex<Vec<(Arc<Commit>, Vec<Message>)>>,
     /// These can be read without waiting for a delivery.
-    pub channel_count: Count,
-    pub pattern_count: Count,
+    name_counts: [Count; 3],
     pub pattern_bytes: Count,
+    pub monitors: Monitors,
 }
 
 impl Channels {
     /// Changes the group of `name`, which exists only while it has members.
     fn change(&self, interest: Interest, name: &Name, change: impl FnOnce(&mut Subscribers)) {
         let mut registry = self.registry.write();
-        let groups = registry.of(interest);
+        let groups = &mut registry.0[interest as usize];
         let group = groups.entry(name.clone()).or_default();
         let was_there = !group.is_empty();
         change(group);
@@ -93,8 +98,13 @@ impl Channels {
             let total = &self.pattern_bytes;
             total.set(total.get() + bytes(is_there) - bytes(was_there));
         }
-        self.channel_count.set(registry.channels.len() as u64);
-        self.pattern_count.set(registry.patterns.len() as u64);
+        self.name_counts[interest as usize].set(groups.len() as u64);
+    }
+
+    /// How many channels, or patterns, have subscribers.
+    #[inline]
+    pub fn name_count(&self, interest: Interest) -> u64 {
+        self.name_counts[interest as usize].get()
     }
 
     pub fn subscribe(&self, interest: Interest, name: &Name, id: u64, to: Arc<dyn Subscriber>) {
@@ -115,8 +125,16 @@ impl Channels {
 
 fn frames(pattern: Option<&Name>, messages: &[Message]) -> Arc<Frames> {
     let (mut reply, mut ends) = (Reply::new(Protocol::Resp2), SmallVec::new());
-    for Message { channel, payload } in messages {
+    for Message {
+        kind,
+        channel,
+        payload,
+    } in messages
+    {
         match pattern {
+            None if *kind == MessageKind::Sharded => {
+                reply.bulk_array(&[&b"smessage"[..], channel, payload])
+            }
             None => reply.bulk_array(&[&b"message"[..], channel, payload]),
             Some(pattern) => reply.bulk_array(&[&b"pmessage"[..], pattern, channel, payload]),
         }
@@ -156,8 +174,17 @@ impl Channels {
             .collect();
         messages.iter().for_each(observe);
         let is_short = |message: &Message| message.payload.len() <= Message::MAX_JOINED_BYTES;
-        for run in messages.chunk_by(|a, b| a.channel == b.channel && is_short(a) && is_short(b)) {
-            let audience: SmallVec<[_; 2]> = registry.audience(&run[0].channel).collect();
+        for run in messages.chunk_by(|a, b| {
+            a.kind == b.kind && a.channel == b.channel && is_short(a) && is_short(b)
+        }) {
+            if run[0].kind == MessageKind::Trace {
+                run.iter()
+                    .for_each(|line| self.monitors.show(&line.payload, limit));
+                continue;
+            }
+            let audience: SmallVec<[_; 2]> = registry
+                .audience(run[0].kind.interest(), &run[0].channel)
+                .collect();
             // A client in two groups hears each message by both before it hears the next.
             for messages in run.chunks(if audience.len() == 1 {
                 Message::MAX_JOINED
@@ -174,17 +201,20 @@ impl Channels {
         deliveries
     }
 
-    pub fn receiver_count(&self, channel: &[u8]) -> usize {
+    pub fn receiver_count(&self, interest: Interest, channel: &[u8]) -> usize {
         let registry = self.registry.read();
-        registry.audience(channel).map(|(_, to)| to.len()).sum()
+        registry
+            .audience(interest, channel)
+            .map(|(_, to)| to.len())
+            .sum()
     }
 
-    pub fn subscriber_count(&self, channel: &[u8]) -> usize {
+    pub fn subscriber_count(&self, interest: Interest, channel: &[u8]) -> usize {
         let registry = self.registry.read();
-        registry.channels.get(channel).map_or(0, HashMap::len)
+        registry.of(interest).get(channel).map_or(0, HashMap::len)
     }
 
-    pub fn names(&self) -> Vec<Name> {
-        self.registry.read().channels.keys().cloned().collect()
+    pub fn names(&self, interest: Interest) -> Vec<Name> {
+        self.registry.read().of(interest).keys().cloned().collect()
     }
 }

@@ -78,6 +78,21 @@ impl Unit {
     }
 }
 
+/// What held for a batch's connection as the batch was filled.
+#[derive(Clone, Copy, Default)]
+pub struct Standing {
+    /// 0 for no client.
+    pub client_id: u64,
+    /// The version of the rules by which it was admitted.
+    pub rules_version: u64,
+    /// Whether its user may not do everything.
+    pub is_restricted: bool,
+    /// Whether its client has asked to leave the usage of keys alone.
+    pub is_no_touch: bool,
+    /// Whether its client may cache what it reads.
+    pub is_tracked: bool,
+}
+
 pub struct Batch {
     pub commands: Commands,
     pub units: Vec<Unit>,
@@ -93,8 +108,7 @@ pub struct Batch {
     pub crosses_shards: bool,
     pub caller: Option<Arc<dyn Caller>>,
     pub is_from_primary: bool,
-    /// Whether its client has asked to leave the usage of keys alone.
-    pub is_no_touch: bool,
+    pub standing: Standing,
     is_out_of_memory: AtomicBool,
     /// In a primary's batch: the command that has failed, and why.
     pub failure: parking_lot::Mutex<Option<(&'static str, Error)>>,
@@ -117,7 +131,7 @@ impl Batch {
             crosses_shards: false,
             caller,
             is_from_primary: false,
-            is_no_touch: false,
+            standing: Standing::default(),
             is_out_of_memory: AtomicBool::new(false),
             failure: Default::default(),
             shards,
@@ -349,6 +363,30 @@ impl Batch {
         self.end_unit(Action::Command, spec.flags_for(args), is_splittable);
     }
 
+    /// Adds to the flags of the last unit.
+    pub fn mark(&mut self, flags: Flags) {
+        if let Some(unit) = self.units.last_mut() {
+            unit.flags |= flags;
+            unit.is_splittable &= !flags.contains(Flags::IN_MOVING_SLOT);
+        }
+    }
+
+    /// The keys whose values may reach the client, but for those of scripts that may write.
+    pub fn keys_read_from(&self, unit: usize) -> impl Iterator<Item = Key<'_>> {
+        self.units[unit..].iter().flat_map(move |unit| {
+            let reads = move |step: &Step<'_>| match self.commands.get(step.command).spec {
+                spec if spec.flags.contains(Flags::SCRIPT) => {
+                    !unit.flags.contains(Flags::MAY_WRITE)
+                }
+                spec => matches!(spec.handler, Handler::Read(_)),
+            };
+            self.steps(std::slice::from_ref(unit))
+                .filter(reads)
+                .flat_map(|step| step.keys)
+                .map(|used| self.key(used))
+        })
+    }
+
     /// Whether it holds a write, which may free memory.
     pub fn has_writes(&self) -> bool {
         self.units
@@ -412,7 +450,7 @@ impl Batch {
             Self::new(self.shards, self.caller.clone()),
         );
         wider.literals.protocol = self.protocol();
-        (wider.is_from_primary, wider.is_no_touch) = (self.is_from_primary, self.is_no_touch);
+        (wider.is_from_primary, wider.standing) = (self.is_from_primary, self.standing);
         wider.set_out_of_memory(self.is_out_of_memory());
         for (index, own) in unit.commands.clone().zip(0..) {
             let command = self.commands.get(index);

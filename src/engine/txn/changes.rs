@@ -14,6 +14,8 @@ pub struct Changes {
     /// The undecided commits that it must come after, besides those that its keys show.
     pub dependencies: Dependencies,
     pub waiting: Waiting,
+    /// The client whose job it is, or 0.
+    pub client_id: u64,
 }
 
 /// A job's dealings with blocked clients.

@@ -11,7 +11,7 @@ mod scripts;
 mod shards;
 mod tally;
 
-pub use batch::{Action, Batch, KeyUse, Step, Unit};
+pub use batch::{Action, Batch, KeyUse, Standing, Step, Unit};
 pub use changes::{Changes, Waiting};
 pub use commands::{Command, Commands};
 pub use cross_shard::{

@@ -9,7 +9,7 @@ mod groups;
 use std::ops::Range;
 
 use super::{Db, Kind, UnixMs, Value};
-use crate::collections::{ByteString, History, Score, Side, StreamId};
+use crate::collections::{History, Score, Side, StreamId};
 pub use decode::{Decoded, Decoder, MalformedEffect, decode_deadlines};
 pub(super) use encode::Effects;
 pub use encode::{encode_deadlines, encode_piece, encode_piece_end};

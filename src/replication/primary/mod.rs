@@ -40,8 +40,8 @@ impl Replication {
                     }
                     // Nothing of our own may follow a demotion.
                     Fed::Message(..) if self.engine.role() != Role::Primary => {}
-                    Fed::Message(channel, text) => {
-                        translator.publish(&bytes[channel], &bytes[text])
+                    Fed::Message(kind, channel, text) => {
+                        translator.publish(kind, &bytes[channel], &bytes[text])
                     }
                     Fed::Abandoned(id) => translator.abandon(id),
                     Fed::Gap => self.break_history(&mut translator),

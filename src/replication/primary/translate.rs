@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use crate::collections::{Body, Delivery, GroupChange, Side, StreamId};
+use crate::command::MessageKind;
 use crate::keyspace::code::*;
 use crate::keyspace::{Db, Decoded, Decoder, Entry, MalformedEffect};
 use crate::replication::ASIDE;
@@ -65,8 +66,13 @@ impl Translator {
         self.pieces.remove(&id);
     }
 
-    pub fn publish(&mut self, channel: &[u8], message: &[u8]) {
-        self.out.bulk_array(&[b"PUBLISH", channel, message]);
+    pub fn publish(&mut self, kind: MessageKind, channel: &[u8], message: &[u8]) {
+        let name = if kind == MessageKind::Sharded {
+            "SPUBLISH"
+        } else {
+            "PUBLISH"
+        };
+        self.out.bulk_array(&[name.as_bytes(), channel, message]);
     }
 
     pub fn group(&mut self, effects: &[u8]) -> Decoded<()> {

@@ -38,9 +38,9 @@ struct Stretch {
 }
 
 impl Stretch {
-    fn fill(&mut self, intake: &mut Intake, input: &mut [u8]) {
+    fn fill(&mut self, intake: &mut Intake, input: &mut [u8], rules_version: u64) {
         let batch = Batch::reuse(&mut self.batch, Protocol::Resp2);
-        batch.is_from_primary = true;
+        (batch.is_from_primary, batch.standing.rules_version) = (true, rules_version);
         self.points.clear();
         let mut bytes = 0;
         while batch.commands.count() < BATCH_COMMANDS {
@@ -82,7 +82,7 @@ impl Replication {
                 confirm_at = Instant::now() + TICK;
             }
             let input = &mut wire.input.bytes;
-            stretch.fill(&mut intake, input);
+            stretch.fill(&mut intake, input, self.engine.rules_version());
             if let Some(last) = stretch.points.last() {
                 keeping_alive(&mut wire.output, self.apply(&stretch, input)).await?;
                 input.advance(last.bytes);
@@ -118,6 +118,8 @@ impl Replication {
         let _turn = self.turn.lock().await;
         let (batch, mut reply) = (&stretch.batch, Reply::new(Protocol::Resp2));
         let (mut done, mut result) = (0, Ok(()));
+        (0..batch.commands.count())
+            .for_each(|at| self.engine.trace("primary", batch.commands.get(at)));
         while done < batch.unit_count() && result.is_ok() {
             reply.truncate(0);
             match self.engine.run(0, batch, done, &mut reply).await {

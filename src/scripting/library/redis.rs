@@ -32,8 +32,8 @@ pub const CONSTANTS: &[(&str, Value<'_>)] = &[
     ("REPL_SLAVE", Value::Number(2.0)),
     ("REPL_REPLICA", Value::Number(2.0)),
     ("REPL_ALL", Value::Number(REPLICATE_ALL)),
-    ("REDIS_VERSION", Value::String(b"7.2.0")),
-    ("REDIS_VERSION_NUM", Value::Number(0x07_02_00 as f64)),
+    ("REDIS_VERSION", Value::String(b"7.4.0")),
+    ("REDIS_VERSION_NUM", Value::Number(0x07_04_00 as f64)),
 ];
 
 const REPLICATE_ALL: f64 = 3.0;
@@ -182,14 +182,33 @@ fn set_repl(stack: &mut Stack<'_>) -> Returns {
     }
 }
 
-/// The only user may run every command.
 fn acl_check_cmd(stack: &mut Stack<'_>) -> Returns {
-    match stack.text(1).map(crate::command::find) {
+    let (mut bytes, mut spans) = (Vec::new(), Vec::new());
+    for slot in 1..=stack.top() {
+        let Some(text) = stack.text(slot) else {
+            return raise(
+                stack,
+                "Lua redis lib command arguments must be strings or integers",
+            );
+        };
+        stack.meter().afford(bytes.len() + text.len())?;
+        spans.push(Span::new(bytes.len()..bytes.len() + text.len()));
+        bytes.extend_from_slice(text);
+    }
+    let args = Args::new(&bytes, &spans);
+    match args.get(0).map(|_| crate::command::resolve(args)) {
         None => raise(
             stack,
             "Please specify at least one argument for this redis lib call",
         ),
-        Some(None) => raise(stack, "Invalid command passed to redis.acl_check_cmd()"),
-        Some(Some(_)) => stack.push(Value::Boolean(true)).map(|()| 1),
+        Some(Err(_)) => raise(stack, "Invalid command passed to redis.acl_check_cmd()"),
+        Some(Ok(spec)) if !spec.accepts(args.len()) => {
+            raise(stack, "Wrong number of args for redis.acl_check_cmd()")
+        }
+        Some(Ok(spec)) => stack.with_host(|stack, host| {
+            stack
+                .push(Value::Boolean(host.may_call(spec, args)))
+                .map(|()| 1)
+        }),
     }
 }

@@ -1,7 +1,6 @@
 //! CLIENT's subcommands.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::command::{Error, Options, Outcome, Word, int, parse_ms};
 use crate::keyspace::now_ms;
@@ -132,7 +131,9 @@ pub fn kill(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcome
                 (b"type", _) => keep_type(&mut clients, value)?,
                 (b"addr", _) => clients.retain(|client| client.address.as_bytes() == value),
                 (b"laddr", _) => clients.retain(|client| client.local_address.as_bytes() == value),
-                (b"user", _) if value == b"default" => {}
+                (b"user", _) if session.server.users.load().get(value).is_some() => {
+                    clients.retain(|client| *client.user() == *value)
+                }
                 (b"user", _) => return Err(Error::quoting("No such user '", value, "'")),
                 (b"skipme", answer @ (b"yes" | b"no")) => skips_self = answer == b"yes",
                 _ => return Err(Error::Syntax),

@@ -1,5 +1,6 @@
 //! COMMAND and the HELP subcommands: the command table, as clients read it.
 
+use crate::access::CATEGORIES;
 use crate::command::{
     self, Access, COMMANDS, Error, Find, Flags, Glob, Handler, Hints, KeySpec, Options, Outcome,
     Spec,
@@ -31,34 +32,6 @@ fn is_read_only(spec: &Spec) -> bool {
     (matches!(spec.handler, Handler::Read(_))
         || spec.flags & (Flags::SCRIPT | Flags::MAY_WRITE) == Flags::SCRIPT)
         && (!spec.keys.is_empty() || spec.flags.contains(Flags::WHOLE_KEYSPACE))
-}
-
-fn categories(spec: &Spec) -> [(bool, &'static str); 19] {
-    let has = |flag| spec.flags.contains(flag);
-    [
-        (
-            spec.group == "generic" || has(Flags::WHOLE_KEYSPACE),
-            "@keyspace",
-        ),
-        (is_read_only(spec), "@read"),
-        (has(Flags::WRITE), "@write"),
-        (spec.group == "set", "@set"),
-        (spec.group == "sorted-set", "@sortedset"),
-        (spec.group == "string", "@string"),
-        (spec.group == "geo", "@geo"),
-        (spec.group == "pubsub", "@pubsub"),
-        (spec.group == "hash", "@hash"),
-        (spec.group == "list", "@list"),
-        (spec.group == "stream", "@stream"),
-        (has(Flags::ADMIN), "@admin"),
-        (has(Flags::FAST), "@fast"),
-        (!has(Flags::FAST), "@slow"),
-        (has(Flags::BLOCKS), "@blocking"),
-        (has(Flags::ADMIN), "@dangerous"),
-        (spec.group == "connection", "@connection"),
-        (spec.group == "transactions", "@transaction"),
-        (spec.group == "scripting", "@scripting"),
-    ]
 }
 
 /// The first argument, the last and the step, for keys that are in fixed places.
@@ -178,11 +151,20 @@ fn reply_info(reply: &mut Reply, spec: &Spec) {
     let places = spec.keys.iter().filter_map(|keys| fixed_places(keys.0));
     let (first, last, step) = places
         .reduce(|earlier, later| (earlier.0, later.1, later.2))
-        .unwrap_or_default();
+        .unwrap_or(match spec.name {
+            // Cluster clients send these where their channels belong.
+            "spublish" => (1, 1, 1),
+            "ssubscribe" | "sunsubscribe" => (1, -1, 1),
+            _ => (0, 0, 0),
+        });
     [first, last, step]
         .into_iter()
         .for_each(|number| reply.int(number));
-    reply_words(reply, &categories(spec));
+    let categories = Vec::from_iter(CATEGORIES.iter().filter(|(_, has)| has(spec)));
+    reply.set(categories.len());
+    categories
+        .iter()
+        .for_each(|(name, _)| reply.simple(&format!("@{name}")));
     // No tips.
     reply.set(0);
     reply.set(spec.keys.len());
@@ -272,9 +254,9 @@ pub fn list(args: Args<'_>, reply: &mut Reply) -> Outcome {
     if args.len() == 5 && options.take("filterby") {
         let wanted = args.at(4).to_ascii_lowercase();
         let is_in_category = |spec: &Spec| {
-            categories(spec)
+            CATEGORIES
                 .iter()
-                .any(|&(has, name)| has && name.as_bytes()[1..] == wanted)
+                .any(|(name, has)| name.as_bytes() == wanted && has(spec))
         };
         match options.word().ok_or(Error::Syntax)?.get() {
             b"module" => specs.clear(),

@@ -1,46 +1,51 @@
-//! AUTH and HELLO. There is one user, `default`.
-
-use subtle::ConstantTimeEq;
+//! AUTH and HELLO.
 
 use super::client::parse_name;
+use crate::access::{DEFAULT_USER, Reason};
 use crate::command::{Error, Options, Outcome};
 use crate::resp::{Args, Protocol, Reply, parse_int};
 use crate::server::REDIS_VERSION;
 use crate::server::session::Session;
 
-/// Takes a time that depends on the attempt's length alone.
-fn is_same_password(attempt: &[u8], password: &[u8]) -> bool {
-    let same_length = attempt.len().ct_eq(&password.len());
-    attempt
-        .iter()
-        .zip(password.iter().cycle())
-        .fold(same_length, |same, (a, b)| same & a.ct_eq(b))
-        .into()
-}
-
-fn log_in(session: &mut Session, user: &[u8], attempt: &[u8]) -> Outcome {
-    let config = session.server.engine.config.load();
-    let is_right = config
-        .requirepass
-        .as_ref()
-        .is_none_or(|password| is_same_password(attempt, password.as_bytes()));
-    if !is_right || user != b"default" {
+fn log_in(session: &mut Session, args: Args<'_>, name: &[u8], attempt: &[u8]) -> Outcome {
+    let server = session.server.clone();
+    let Some(user) = server
+        .users
+        .load()
+        .get(name)
+        .filter(|user| user.accepts(attempt))
+        .cloned()
+    else {
+        let context = if session.is_in_exec {
+            "multi"
+        } else {
+            "toplevel"
+        };
+        server.record_refusal(&session.client, Reason::Login, context, [args.at(0), name]);
         return Err(Error::line(
             "WRONGPASS invalid username-password pair or user is disabled.",
         ));
-    }
-    session.is_authenticated = true;
+    };
+    session.log_in(user);
     Ok(())
 }
 
 pub fn auth(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcome {
     match args.len() {
-        2 if session.server.engine.config.load().requirepass.is_none() => Err(Error::Invalid(
-            "AUTH <password> called without any password configured for the default user. \
+        2 if session
+            .server
+            .users
+            .load()
+            .default_user()
+            .needs_no_password() =>
+        {
+            Err(Error::Invalid(
+                "AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
-        )),
-        2 => log_in(session, b"default", args.at(1)),
-        3 => log_in(session, args.at(1), args.at(2)),
+            ))
+        }
+        2 => log_in(session, args, DEFAULT_USER, args.at(1)),
+        3 => log_in(session, args, args.at(1), args.at(2)),
         _ => Err(Error::Syntax),
     }
     .map(|()| reply.ok())
@@ -73,8 +78,10 @@ pub fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcom
             ));
         }
     }
-    credentials.map_or(Ok(()), |(user, password)| log_in(session, user, password))?;
-    if !session.is_logged_in(&session.server.engine.config.load()) {
+    credentials.map_or(Ok(()), |(user, password)| {
+        log_in(session, args, user, password)
+    })?;
+    if !session.is_logged_in() {
         return Err(Error::line(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH \
              <user> <pass> option can be used to authenticate the client and select the RESP protocol version at \
@@ -84,7 +91,8 @@ pub fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcom
     if let Some(name) = name {
         session.set_name(name);
     }
-    (session.protocol, reply.protocol) = (protocol, protocol);
+    session.set_protocol(protocol);
+    reply.protocol = protocol;
 
     reply.map(7);
     ["server", "redis", "version", REDIS_VERSION, "proto"]
@@ -100,20 +108,4 @@ pub fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcom
         .for_each(|text| reply.bulk(text));
     reply.array(0);
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::is_same_password;
-
-    #[test]
-    fn only_the_whole_password_matches() {
-        assert!(is_same_password(b"secret", b"secret"));
-        for attempt in ["", "secre", "secretsecret", "Secret"] {
-            assert!(
-                !is_same_password(attempt.as_bytes(), b"secret"),
-                "{attempt}"
-            );
-        }
-    }
 }

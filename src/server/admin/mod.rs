@@ -1,6 +1,7 @@
 //! Commands about the connection and the server. They run on the connection's own thread, after
 //! all that came before them in its pipeline.
 
+mod acl;
 mod client;
 mod command;
 mod info;
@@ -15,8 +16,8 @@ mod slowlog;
 use std::time::Instant;
 
 use super::session::Session;
-use crate::command::{Error, Handler, Outcome, SessionCommand, parse_db};
-use crate::engine::{Command, Interest};
+use crate::command::{Error, Handler, Outcome, SessionCommand, Spec, parse_db};
+use crate::engine::{Caller, Command, Occasion};
 use crate::resp::{Args, Reply};
 
 pub async fn run(
@@ -30,8 +31,18 @@ pub async fn run(
     let (started, start) = (Instant::now(), reply.len());
     let result = if is_oversized(own, args) {
         Err(Error::Oversized(spec.name))
+    } else if let Err(error) = session.gate.authorize(
+        spec,
+        args,
+        if session.is_in_exec {
+            Occasion::Transaction
+        } else {
+            Occasion::Alone
+        },
+    ) {
+        Err(error)
     } else {
-        dispatch(session, own, args, reply).await
+        dispatch(session, spec, own, args, reply).await
     };
     let (duration, engine, stats) = (
         started.elapsed(),
@@ -45,19 +56,13 @@ pub async fn run(
     }
     reply.protocol = session.protocol;
     stats.duration.record(duration);
-    // WAIT only waits. The other two, and CONFIG SET, may hold a password.
     if duration >= engine.slow_after()
         && !matches!(
             own,
             SessionCommand::Wait | SessionCommand::Auth | SessionCommand::Hello
         )
     {
-        let shown = if own == SessionCommand::ConfigSet {
-            args.slice(0..2)
-        } else {
-            args
-        };
-        engine.log_slow_command(shown, duration, Some(&*session.client));
+        engine.log_slow_command(spec, args, duration, Some(&*session.gate));
     }
 }
 
@@ -68,6 +73,8 @@ fn is_oversized(own: SessionCommand, args: Args<'_>) -> bool {
     matches!(
         own,
         SessionCommand::Info
+            | SessionCommand::Acl
+            | SessionCommand::ClientTracking
             | SessionCommand::ConfigGet
             | SessionCommand::ClientKill
             | SessionCommand::CommandInfo
@@ -79,6 +86,7 @@ fn is_oversized(own: SessionCommand, args: Args<'_>) -> bool {
 
 async fn dispatch(
     session: &mut Session,
+    spec: &Spec,
     own: SessionCommand,
     args: Args<'_>,
     reply: &mut Reply,
@@ -124,8 +132,8 @@ async fn dispatch(
             reply.ok();
         }
         SessionCommand::ClientNoTouch => {
-            session.is_no_touch = client::parse_switch(args.at(2))?;
-            session.client.labels.lock().is_no_touch = session.is_no_touch;
+            session.standing.is_no_touch = client::parse_switch(args.at(2))?;
+            session.client.labels.lock().is_no_touch = session.standing.is_no_touch;
             reply.ok();
         }
         SessionCommand::ClientReply => client::set_replies(session, args.at(2), reply)?,
@@ -134,26 +142,21 @@ async fn dispatch(
             server.lift_pause(None);
             reply.ok();
         }
-        SessionCommand::Subscribe => {
-            session
-                .subscribe(Interest::Channel, args.tail(1), reply)
-                .await
+        SessionCommand::ClientTracking => session.set_tracking(args).map(|()| reply.ok())?,
+        SessionCommand::ClientTrackingInfo => session.describe_tracking(reply),
+        SessionCommand::ClientCaching => session.set_caching(args.at(2)).map(|()| reply.ok())?,
+        SessionCommand::ClientGetRedirect => reply.int(session.redirect()),
+        SessionCommand::Subscribe(interest) => {
+            session.subscribe(interest, args.tail(1), reply).await
         }
-        SessionCommand::PSubscribe => {
-            session
-                .subscribe(Interest::Pattern, args.tail(1), reply)
-                .await
+        SessionCommand::Unsubscribe(interest) => {
+            session.unsubscribe(interest, args.tail(1), reply).await
         }
-        SessionCommand::Unsubscribe => {
-            session
-                .unsubscribe(Interest::Channel, args.tail(1), reply)
-                .await
+        SessionCommand::Monitor => {
+            session.set_monitor(true);
+            reply.ok();
         }
-        SessionCommand::PUnsubscribe => {
-            session
-                .unsubscribe(Interest::Pattern, args.tail(1), reply)
-                .await
-        }
+        SessionCommand::Acl => acl::run(session, spec, args, reply).await?,
         SessionCommand::Command | SessionCommand::CommandInfo => command::info(args.tail(2), reply),
         SessionCommand::CommandCount => reply.count(command::top_level().count()),
         SessionCommand::CommandDocs => command::docs(args.tail(2), reply),
@@ -162,7 +165,7 @@ async fn dispatch(
         SessionCommand::Help => command::help(args.at(0), reply),
         SessionCommand::ConfigGet => settings::get(&server, args.tail(2), reply),
         SessionCommand::ConfigSet => {
-            settings::set(&server, args.tail(2))?;
+            settings::set(session, args.tail(2))?;
             server.replication.apply_settings().await;
             settings::meet_memory_limit(&server).await;
             reply.ok();
@@ -170,6 +173,7 @@ async fn dispatch(
         SessionCommand::ConfigRewrite => settings::rewrite(&server).await.map(|()| reply.ok())?,
         SessionCommand::ConfigResetStat => {
             stats.reset();
+            server.refusals.reset_counts();
             server.replication.stats.reset();
             reply.ok();
         }

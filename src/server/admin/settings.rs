@@ -7,10 +7,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::access::Users;
 use crate::command::{Error, Glob, Outcome};
 use crate::config::{Config, PASSWORD_VARIABLE, change_refused};
 use crate::memory;
 use crate::resp::{Args, Reply};
+use crate::server::session::Session;
 use crate::server::tls::connector;
 use crate::server::{Server, descriptors};
 use crate::storage::{temporary_for, write_atomically};
@@ -46,7 +48,8 @@ pub fn get(server: &Server, patterns: Args<'_>, reply: &mut Reply) {
     }
 }
 
-pub fn set(server: &Server, pairs: Args<'_>) -> Outcome {
+pub fn set(session: &Session, pairs: Args<'_>) -> Outcome {
+    let server = &session.server;
     if pairs.len() % 2 == 1 {
         return Err(Error::Syntax);
     }
@@ -71,6 +74,15 @@ pub fn set(server: &Server, pairs: Args<'_>) -> Outcome {
         let reloaded = connects.and_then(reload);
         reloaded.map_err(|reason| refuse(change_refused(name, reason)))?;
     }
+    if pairs
+        .iter()
+        .any(|(name, _)| name.eq_ignore_ascii_case(b"requirepass"))
+    {
+        server.change_users(&session.client, |users| {
+            users.require(new.requirepass.as_ref());
+            Ok(())
+        })?;
+    }
     server.engine.config.store(Arc::new(new));
     Ok(())
 }
@@ -88,33 +100,54 @@ pub async fn meet_memory_limit(server: &Server) {
     let _ = tokio::time::timeout(Duration::from_millis(100), evict).await;
 }
 
+/// Held to replace a file. Two at once would share a temporary one, and the older might win.
+pub static FILE_TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+
+/// The `user` lines that a file needs, unless those of `stored` will do.
+fn user_lines(users: &Users, stored: &Config) -> Option<Vec<Vec<u8>>> {
+    let describe = |users: &Users| Vec::from_iter(users.iter().map(|user| user.describe()));
+    let (mut lines, loaded) = (describe(users), Users::load(stored));
+    if stored.aclfile.is_some() || loaded.is_ok_and(|loaded| describe(&loaded) == lines) {
+        return None;
+    }
+    // What `requirepass` says is said only there.
+    let implied = Users::implied_by(stored).default_user().describe();
+    lines.retain(|line| *line != implied);
+    Some(lines)
+}
+
 /// The file is replaced in one step, or not at all.
-fn rewrite_file(path: &Path, config: &Config) -> io::Result<()> {
+fn rewrite_file(path: &Path, config: &Config, users: &Users) -> io::Result<()> {
     let path = path.canonicalize()?;
     let password = std::env::var_os(PASSWORD_VARIABLE).unwrap_or_default();
-    let Some(text) = config.rewritten_file(&path, &password.into_vec())? else {
+    let Some(text) = config.rewritten_file(&path, &password.into_vec(), |stored| {
+        user_lines(users, stored)
+    })?
+    else {
         return Ok(());
     };
     let permissions = path.metadata()?.permissions();
     let write = |file: &mut File| {
         file.set_permissions(permissions)?;
         file.write_all(&text)?;
-        // A `user` line may name the old password, and then the next start would be refused.
+        // The next start must not be refused.
         Config::from_file(&temporary_for(&path)).map(drop)
     };
     write_atomically(&path, write).map(drop)
 }
 
 pub async fn rewrite(server: &Arc<Server>) -> Outcome {
-    /// Two at once would share a temporary file, and the older settings might win.
-    static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
     let path = (server.config_file.clone()).ok_or(Error::Invalid(
         "The server is running without a config file",
     ))?;
-    let engine = server.engine.clone();
+    let server = server.clone();
     let rewrite = move || {
-        let _turn = TURN.lock();
-        rewrite_file(&path, &engine.config.load_full())
+        let _turn = FILE_TURN.lock();
+        rewrite_file(
+            &path,
+            &server.engine.config.load_full(),
+            &server.users.load_full(),
+        )
     };
     let written = tokio::task::spawn_blocking(rewrite).await;
     written

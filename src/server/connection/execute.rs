@@ -30,6 +30,12 @@ impl Connection {
                 continue;
             }
             self.wire.take_mail();
+            if self.batch.standing.is_tracked {
+                self.session
+                    .server
+                    .engine
+                    .track(&self.batch, self.batch.keys_read_from(next));
+            }
             let start = self.wire.output.len();
             let progress = self
                 .session
@@ -123,8 +129,7 @@ impl Connection {
 
     pub(super) async fn run_admin(&mut self) -> io::Result<()> {
         use SessionCommand::{
-            ClientReply, PSubscribe, PUnsubscribe, ReplConf, Reset, Subscribe, Sync, Unsubscribe,
-            Wait,
+            ClientReply, Monitor, ReplConf, Reset, Subscribe, Sync, Unsubscribe, Wait,
         };
         self.note_activity(true);
         let request = std::mem::take(&mut self.session.admin_request);
@@ -145,11 +150,11 @@ impl Connection {
         self.session.is_closing |= has_hung_up;
         self.close_if_demoted(&reply);
         // No message comes before its subscription is confirmed, or after its end is.
-        if !matches!(handler, Handler::Session(Subscribe | PSubscribe)) {
+        if !matches!(handler, Handler::Session(Subscribe(_) | Monitor)) {
             self.wire.take_mail();
         }
         let is_heard = match handler {
-            Handler::Session(Subscribe | PSubscribe | Unsubscribe | PUnsubscribe) => true,
+            Handler::Session(Subscribe(_) | Unsubscribe(_)) => true,
             Handler::Session(ClientReply | Reset) if !reply.bytes().starts_with(b"-") => true,
             _ => !self.is_muted,
         };
@@ -163,9 +168,7 @@ impl Connection {
     /// Has the wire take up what the session's own commands have changed.
     fn follow_session(&mut self) {
         self.wire.output.protocol = self.session.protocol;
-        if !self.session.subscriptions.is_empty() || self.session.client.mailbox.bytes() > 0 {
-            self.wire.mailbox = Some(self.session.client.mailbox.clone());
-        }
+        self.session.refresh();
     }
 
     /// Runs the session's own commands of a transaction, and fits their replies into EXEC's.

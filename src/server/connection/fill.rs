@@ -30,21 +30,22 @@ impl Connection {
             is_muted,
             was_batch_large,
         } = self;
-        if session.client.is_killed() {
+        session.refresh();
+        if session.client.is_killed() || session.is_closing {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
         let batch = Batch::reuse(batch, session.protocol);
         if *was_batch_large && let Some(mut spare) = spares::BATCHES.with(Spares::take) {
             batch.swap_buffers(&mut spare);
         }
-        batch.is_no_touch = session.is_no_touch;
+        batch.standing = session.standing;
         batch.commands.reserve(wire.input.len().min(BATCH_BYTES));
         let config = session.server.engine.config.load();
         let limits = Limits {
             max_bulk_bytes: config.proto_max_bulk_len,
-            is_logged_in: session.is_logged_in(&config),
+            is_logged_in: session.is_logged_in(),
         };
-        let is_subscriber = !session.subscriptions.is_empty();
+        let is_subscriber = session.client.is_subscriber();
         wire.bounds = Bounds::new(&config, limits.is_logged_in, is_subscriber);
         *is_muted = session.replies != Replies::On;
         let too_long = || past_limit("client-query-buffer-limit");

@@ -54,6 +54,7 @@ pub async fn serve(server: Arc<Server>, client: Arc<Client>, home: usize, tls: O
     let (reported, engine) = (client.clone(), server.engine.clone());
     let wire = Wire::new(
         stream,
+        client.mailbox.clone(),
         Box::new(move |waiting| {
             engine.stats.lane(home).sent_bytes.add(waiting.sent_bytes);
             reported.unsent_bytes.set(waiting.unsent_bytes as u64);
@@ -69,7 +70,7 @@ pub async fn serve(server: Arc<Server>, client: Arc<Client>, home: usize, tls: O
         parser: Parser::default(),
         batch: Arc::new(Batch::new(
             session.server.engine.shards.len(),
-            Some(session.client.clone()),
+            Some(session.gate.clone()),
         )),
         session,
         parsed_bytes: None,

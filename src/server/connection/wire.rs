@@ -104,7 +104,7 @@ pub struct Wire {
     pub input: BytesMut,
     pub output: Reply,
     pub bounds: Bounds,
-    /// Set once the client has subscribed. Its messages go out between whole replies.
+    /// Its messages go out between whole replies, until the connection is closing.
     pub mailbox: Option<Arc<Mailbox>>,
     /// Set by every read, whatever it was waiting for, and cleared by whoever parses.
     pub has_unseen_input: bool,
@@ -129,13 +129,13 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub fn new(stream: Box<dyn Stream>, report: Report) -> Self {
+    pub fn new(stream: Box<dyn Stream>, mailbox: Arc<Mailbox>, report: Report) -> Self {
         Self {
             stream,
             input: BytesMut::new(),
             output: Reply::new(Protocol::default()),
             bounds: Bounds::default(),
-            mailbox: None,
+            mailbox: Some(mailbox),
             has_unseen_input: false,
             has_hung_up: false,
             received: 0,
@@ -182,7 +182,7 @@ impl Wire {
     /// Puts the messages that have come so far ahead of the next reply.
     #[inline]
     pub fn take_mail(&mut self) {
-        if let Some(mailbox) = &self.mailbox {
+        if let Some(mailbox) = self.mailbox.as_ref().filter(|it| it.is_stirred()) {
             mailbox.move_to(&mut self.output, usize::MAX);
         }
     }
@@ -190,11 +190,11 @@ impl Wire {
     #[inline]
     fn send_mail(&mut self, context: &mut Context<'_>) -> io::Result<()> {
         let has_room = self.unsent_bytes() < MAIL_BYTES;
-        let Some(mailbox) = &self.mailbox else {
+        let Some(mailbox) = self.mailbox.as_ref().filter(|it| it.is_stirred()) else {
             return Ok(());
         };
-        mailbox.watch(context.waker());
         let has_more = has_room && mailbox.move_to(&mut self.output, MAIL_BYTES);
+        let has_more = mailbox.watch(context.waker()) || has_more;
         self.send(context)?;
         // With some unsent, the socket wakes the task.
         if (has_more || !has_room) && self.unsent_bytes() == 0 {

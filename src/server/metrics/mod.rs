@@ -3,7 +3,8 @@
 mod scrape;
 
 use super::{Server, VERSION};
-use crate::command::COMMANDS;
+use crate::access::Reason;
+use crate::command::{COMMANDS, Interest};
 use crate::memory;
 use crate::replication::{LinkState, SyncCounts};
 use crate::storage::Log;
@@ -193,12 +194,33 @@ fn clients(server: &Server, scrape: &Scrape) {
     scrape.gauge(
         "pubsub_channels",
         "Channels that have a subscriber.",
-        engine.channels.channel_count.get(),
+        engine.channels.name_count(Interest::Channel)
+            + engine.channels.name_count(Interest::ShardChannel),
     );
     scrape.gauge(
         "pubsub_patterns",
         "Patterns that have a subscriber.",
-        engine.channels.pattern_count.get(),
+        engine.channels.name_count(Interest::Pattern),
+    );
+    scrape.gauge(
+        "tracking_clients",
+        "Clients that have CLIENT TRACKING on.",
+        engine.tracking.client_count() as u64,
+    );
+    scrape.gauge(
+        "tracked_keys",
+        "Keys that clients may have in their caches.",
+        engine.tracking.keys.count() as u64,
+    );
+    scrape.counters(
+        "access_denials_total",
+        "Refused logins and commands, by what was refused.",
+        Reason::ALL.map(|reason| {
+            (
+                Some(("reason", reason.name().into())),
+                server.refusals.count(reason),
+            )
+        }),
     );
     scrape.counter(
         "pubsub_messages_total",

@@ -42,11 +42,29 @@ impl Session {
         if !spec.accepts(args.len()) {
             return Err(Error::Arity(spec.name));
         }
-        if !self.is_logged_in(config) && !flags.contains(Flags::BEFORE_LOGIN) {
+        if !self.is_logged_in() && !flags.contains(Flags::BEFORE_LOGIN) {
             return Err(Error::line("NOAUTH Authentication required."));
         }
         if self.transaction.is_some() && flags.contains(Flags::NOT_IN_MULTI) {
             return Err(Error::Invalid("Command not allowed inside a transaction"));
+        }
+        if self.standing.is_restricted
+            && let Err(denial) = self.user.check(spec, args)
+        {
+            let context = if self.transaction.is_some() {
+                "multi"
+            } else {
+                "toplevel"
+            };
+            return Err(self
+                .server
+                .refuse(&self.client, denial, spec, args, context));
+        }
+        if self.is_monitor
+            && (!spec.keys.is_empty()
+                || flags.intersects(Flags::WHOLE_KEYSPACE | Flags::PUBLISHES | Flags::SCRIPT))
+        {
+            return Err(Error::Invalid("Replica can't interact with the keyspace"));
         }
         if is_full && flags.contains(Flags::GROWS) {
             return Err(Error::OutOfMemory);

@@ -3,6 +3,7 @@
 mod admission;
 pub mod scripts;
 mod subscriptions;
+mod tracking;
 mod transaction;
 
 use std::sync::Arc;
@@ -10,15 +11,16 @@ use std::time::Duration;
 
 use super::Server;
 use super::clients::{Activity, Client};
+use super::gate::{Gate, may_stay};
 use super::pause::Paused;
+use crate::access::User;
 use crate::command::{self, Error, Flags, Handler, SessionCommand, Spec, parse_db};
 use crate::config::Config;
-use crate::engine::{Batch, Command, Commands, Watch};
+use crate::engine::{Batch, Command, Commands, Standing, Watch};
 use crate::keyspace::{Db, now_ms};
 use crate::replication::{Introduction, Request};
 use crate::resp::{Args, Protocol, Reply};
 use crate::telemetry::Lane;
-use subscriptions::Subscriptions;
 use transaction::Transaction;
 
 /// What the connection is to do after a request.
@@ -53,16 +55,23 @@ pub struct Session {
     pub home: usize,
     pub protocol: Protocol,
     pub db: Db,
-    pub is_authenticated: bool,
+    is_authenticated: bool,
+    /// As of [`Self::standing`].
+    user: Arc<User>,
+    pub gate: Arc<Gate>,
+    /// For its next batch.
+    pub standing: Standing,
+    tracking: Option<Box<tracking::Tracking>>,
+    is_monitor: bool,
     pub is_closing: bool,
-    pub is_no_touch: bool,
+
     /// What has come of making room under `maxmemory`. It holds for the next batch.
     pub has_room: Option<bool>,
     /// Sentinel kills a script only once its PING gets BUSY. Others' PING is never held up.
     is_sentinel: bool,
     pub admin_request: Commands,
     pub replies: Replies,
-    pub subscriptions: Subscriptions,
+
     /// Its own commands are being run as part of a transaction, and so must not wait.
     pub is_in_exec: bool,
     pub introduction: Option<Box<Introduction>>,
@@ -82,8 +91,25 @@ impl Drop for Session {
 
 impl Session {
     pub fn new(server: Arc<Server>, client: Arc<Client>, home: usize) -> Self {
-        let is_authenticated = server.engine.config.load().requirepass.is_none();
+        let (rules_version, user) = (
+            server.engine.rules_version(),
+            server.users.load().default_user().clone(),
+        );
+        let is_authenticated = user.is_open();
         Self {
+            gate: Arc::new(Gate {
+                server: server.clone(),
+                client: client.clone(),
+            }),
+            standing: Standing {
+                client_id: client.id,
+                rules_version,
+                is_restricted: user.is_restricted(),
+                ..Standing::default()
+            },
+            user,
+            tracking: None,
+            is_monitor: false,
             server,
             client,
             home,
@@ -91,12 +117,12 @@ impl Session {
             db: 0,
             is_authenticated,
             is_closing: false,
-            is_no_touch: false,
+
             has_room: None,
             is_sentinel: false,
             admin_request: Commands::default(),
             replies: Replies::On,
-            subscriptions: Subscriptions::default(),
+
             is_in_exec: false,
             introduction: None,
             sync_request: None,
@@ -112,15 +138,50 @@ impl Session {
     }
 
     #[inline]
-    pub fn is_logged_in(&self, config: &Config) -> bool {
-        self.is_authenticated || config.requirepass.is_none()
+    pub fn is_logged_in(&self) -> bool {
+        self.is_authenticated || self.user.is_open()
+    }
+
+    fn become_user(&mut self, user: Arc<User>) {
+        self.client.labels.lock().user = Some(user.name.clone());
+        (self.standing.is_restricted, self.user) = (user.is_restricted(), user);
+    }
+
+    pub fn log_in(&mut self, user: Arc<User>) {
+        self.become_user(user);
+        self.is_authenticated = true;
+        // The user may have changed since it was looked up, and nobody knew that it was ours.
+        self.take_up_rules();
+    }
+
+    /// Call before each batch, and after each command of the session's own.
+    #[inline]
+    pub fn refresh(&mut self) {
+        if self.standing.rules_version != self.server.engine.rules_version() {
+            self.take_up_rules();
+        }
+        self.standing.is_tracked = self.tracking.as_ref().is_some_and(|own| own.tracks_next());
+    }
+
+    #[cold]
+    fn take_up_rules(&mut self) {
+        self.standing.rules_version = self.server.engine.rules_version();
+        match self.server.users.load().get(&self.user.name) {
+            Some(user) if may_stay(user, &self.client) => self.become_user(user.clone()),
+            _ => self.is_closing = true,
+        }
+    }
+
+    pub fn set_protocol(&mut self, protocol: Protocol) {
+        (self.protocol, self.client.labels.lock().is_resp3) =
+            (protocol, protocol == Protocol::Resp3);
     }
 
     /// What a queued transaction, its watched keys and the subscriptions take.
     #[inline]
     pub fn held_bytes(&self) -> usize {
         self.watched_bytes
-            + self.subscriptions.size_bytes()
+            + self.client.subscribed_bytes.get() as usize
             + self
                 .transaction
                 .as_ref()
@@ -149,10 +210,12 @@ impl Session {
 
     pub fn reset(&mut self) {
         self.end_transaction();
-        (self.protocol, self.db) = (Protocol::default(), 0);
-        self.is_authenticated = self.server.engine.config.load().requirepass.is_none();
+        self.set_protocol(Protocol::default());
+        self.db = 0;
+        self.become_user(self.server.users.load().default_user().clone());
+        self.is_authenticated = self.user.is_open();
         self.end_subscriptions();
-        (self.replies, self.is_no_touch) = (Replies::On, false);
+        (self.replies, self.standing.is_no_touch) = (Replies::On, false);
         self.set_name(String::new());
         let mut labels = self.client.labels.lock();
         (labels.is_no_evict, labels.is_no_touch) = (false, false);
@@ -190,7 +253,7 @@ impl Session {
         if let Err(error) = self.admit(spec, args, config, is_full) {
             return self.refuse(Some(spec), &error, batch);
         }
-        if !self.subscriptions.is_empty()
+        if self.client.is_subscriber()
             && self.protocol == Protocol::Resp2
             && let Some(flow) = self.accept_from_subscriber(spec, args, batch)
         {
@@ -200,10 +263,61 @@ impl Session {
         if self.server.pause.paused() != Paused::Nothing && self.writes(spec, args, config) {
             return Flow::Paused;
         }
+        // A read after a write of its own is tracked only once that write's invalidation is out.
+        if self.standing.is_tracked
+            && self.transaction.is_none()
+            && !spec.flags.contains(Flags::WRITE)
+            && batch.has_writes()
+        {
+            return Flow::Again;
+        }
+        let flow = self.take(spec, args, config, batch);
+        if self.tracking.is_some() || self.server.engine.channels.monitors.want(spec) {
+            return self.after_taking(spec, flow);
+        }
+        flow
+    }
+
+    /// Ends the batch if the next command is tracked otherwise, or would be shown too soon.
+    #[cold]
+    fn after_taking(&mut self, spec: &Spec, flow: Flow) -> Flow {
+        let is_over = self.transaction.is_none() && !spec.name.starts_with("client|");
+        let had_exception = (self.tracking.as_mut())
+            .is_some_and(|own| is_over && std::mem::take(&mut own.has_exception));
+        let shows_more =
+            spec.flags.contains(Flags::SCRIPT) && self.server.engine.channels.monitors.want(spec);
+        if flow == Flow::More && (had_exception || shows_more) {
+            Flow::Run
+        } else {
+            flow
+        }
+    }
+
+    #[inline]
+    fn take(
+        &mut self,
+        spec: &'static Spec,
+        args: Args<'_>,
+        config: &Config,
+        batch: &mut Batch,
+    ) -> Flow {
         let own = match spec.handler {
             Handler::Session(own) => Some(own),
             _ => None,
         };
+        // What is queued is shown when it runs.
+        if own != Some(SessionCommand::Exec)
+            && !(self.transaction.is_some() && Transaction::queues(own))
+        {
+            self.server.engine.trace(
+                &self.client.address,
+                Command {
+                    spec,
+                    db: self.db,
+                    args,
+                },
+            );
+        }
         match (own, &mut self.transaction) {
             (_, Some(transaction)) if Transaction::queues(own) => {
                 transaction.queue(spec, own, args, batch)
@@ -245,7 +359,7 @@ impl Session {
                 Err(Error::Invalid("DISCARD without MULTI"))
             }
             SessionCommand::Multi => {
-                self.transaction = Some(Transaction::new(self.db));
+                self.transaction = Some(Transaction::new(self.db, self.standing.rules_version));
                 acknowledge();
                 Ok(())
             }
@@ -262,7 +376,7 @@ impl Session {
                 self.watch(command.args.tail(1), batch);
                 Ok(())
             }
-            SessionCommand::Exec => self.exec(batch).map(|next| flow = next),
+            SessionCommand::Exec => self.exec(batch, command).map(|next| flow = next),
             _ => {
                 self.admin_request
                     .push(command.spec, command.db, command.args);

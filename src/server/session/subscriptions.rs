@@ -1,44 +1,13 @@
-//! What one connection listens to, and the commands that change it.
-
-use std::time::Duration;
-
-use foldhash::HashSet;
+//! The commands that subscribe and unsubscribe, and the few that a subscriber may send.
 
 use super::{Flow, Session};
-use crate::command::{Error, Spec};
-use crate::engine::{Batch, Interest, Name};
+use crate::command::{Error, Handler, Interest, SessionCommand, Spec};
+use crate::engine::{Batch, Name};
 use crate::resp::{Args, Reply};
+use std::time::Duration;
 
-/// What the registry and the session keep for a subscription, besides its name.
-const SUBSCRIPTION_BYTES: usize = 250;
 /// The thread's other clients get a turn after this many names.
 const NAMES_PER_TURN: usize = 1024;
-
-#[derive(Default)]
-pub struct Subscriptions {
-    channels: HashSet<Name>,
-    patterns: HashSet<Name>,
-    size_bytes: usize,
-}
-
-impl Subscriptions {
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.size_bytes == 0
-    }
-
-    #[inline]
-    pub fn size_bytes(&self) -> usize {
-        self.size_bytes
-    }
-
-    fn of(&mut self, interest: Interest) -> &mut HashSet<Name> {
-        match interest {
-            Interest::Channel => &mut self.channels,
-            Interest::Pattern => &mut self.patterns,
-        }
-    }
-}
 
 async fn take_turns(done: usize) {
     if (done + 1).is_multiple_of(NAMES_PER_TURN) {
@@ -56,8 +25,14 @@ impl Session {
         batch: &mut Batch,
     ) -> Option<Flow> {
         match (spec.name, args.len()) {
-            ("subscribe" | "psubscribe" | "unsubscribe" | "punsubscribe" | "quit" | "reset", _)
-            | ("ping", 3..) => None,
+            _ if matches!(
+                spec.handler,
+                Handler::Session(SessionCommand::Subscribe(_) | SessionCommand::Unsubscribe(_))
+            ) =>
+            {
+                None
+            }
+            ("quit" | "reset", _) | ("ping", 3..) => None,
             ("ping", _) => {
                 self.lane().commands[spec.id]
                     .duration
@@ -78,64 +53,65 @@ impl Session {
 
     pub async fn subscribe(&mut self, interest: Interest, names: Args<'_>, reply: &mut Reply) {
         for (done, name) in names.iter().map(Name::from).enumerate() {
-            if self.subscriptions.of(interest).insert(name.clone()) {
-                self.subscriptions.size_bytes += name.len() + SUBSCRIPTION_BYTES;
-                self.show_subscriptions();
-                let (channels, client) = (&self.server.engine.channels, &self.client);
-                channels.subscribe(interest, &name, client.id, client.clone());
-            }
-            self.confirm(interest, "subscribe", Some(&name), reply);
+            self.server.subscribe(&self.client, interest, &name);
+            self.client
+                .subscriptions
+                .lock()
+                .confirm(interest, "subscribe", Some(&name), reply);
             take_turns(done).await;
         }
+    }
+
+    fn names(&self, interest: Interest) -> Vec<Name> {
+        self.client
+            .subscriptions
+            .lock()
+            .of(interest)
+            .iter()
+            .cloned()
+            .collect()
     }
 
     /// No names means all.
     pub async fn unsubscribe(&mut self, interest: Interest, names: Args<'_>, reply: &mut Reply) {
-        let mut names: Vec<Name> = names.iter().map(Name::from).collect();
+        let names = if names.is_empty() {
+            self.names(interest)
+        } else {
+            names.iter().map(Name::from).collect()
+        };
         if names.is_empty() {
-            names.extend(self.subscriptions.of(interest).iter().cloned());
-        }
-        if names.is_empty() {
-            self.confirm(interest, "unsubscribe", None, reply);
+            self.client
+                .subscriptions
+                .lock()
+                .confirm(interest, "unsubscribe", None, reply);
         }
         for (done, name) in names.into_iter().enumerate() {
-            self.leave(interest, &name);
-            self.confirm(interest, "unsubscribe", Some(&name), reply);
+            self.server.unsubscribe(&self.client, interest, &name);
+            self.client
+                .subscriptions
+                .lock()
+                .confirm(interest, "unsubscribe", Some(&name), reply);
             take_turns(done).await;
         }
     }
 
+    /// MONITOR, or its end.
+    pub fn set_monitor(&mut self, is_on: bool) {
+        if std::mem::replace(&mut self.is_monitor, is_on) != is_on {
+            self.client.labels.lock().is_monitor = is_on;
+            (self.server.engine.channels.monitors)
+                .set(self.client.id, is_on.then(|| self.client.clone() as _));
+        }
+    }
+
+    /// Ends all that sends it messages.
     pub fn end_subscriptions(&mut self) {
-        for interest in [Interest::Channel, Interest::Pattern] {
-            for name in self.subscriptions.of(interest).clone() {
-                self.leave(interest, &name);
+        for interest in Interest::ALL {
+            for name in self.names(interest) {
+                self.server.unsubscribe(&self.client, interest, &name);
             }
         }
-    }
-
-    fn leave(&mut self, interest: Interest, name: &Name) {
-        if self.subscriptions.of(interest).remove(name) {
-            let channels = &self.server.engine.channels;
-            channels.unsubscribe(interest, name, self.client.id);
-            self.subscriptions.size_bytes -= name.len() + SUBSCRIPTION_BYTES;
-            self.show_subscriptions();
-        }
-    }
-
-    fn show_subscriptions(&self) {
-        let Subscriptions {
-            channels, patterns, ..
-        } = &self.subscriptions;
-        (self.server.clients).note_subscriptions(&self.client, channels.len(), patterns.len());
-    }
-
-    fn confirm(&self, interest: Interest, verb: &str, name: Option<&Name>, reply: &mut Reply) {
-        reply.push(3);
-        match interest {
-            Interest::Channel => reply.bulk(verb),
-            Interest::Pattern => reply.bulk(format!("p{verb}")),
-        }
-        reply.bulk_or_null(name);
-        reply.count(self.subscriptions.channels.len() + self.subscriptions.patterns.len());
+        self.set_monitor(false);
+        self.end_tracking();
     }
 }

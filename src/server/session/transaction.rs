@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Flow, Session, scripts};
 use crate::command::{Error, Flags, SessionCommand, Spec, parse_db};
-use crate::engine::{Batch, Commands, Watch};
+use crate::engine::{Batch, Command, Commands, Watch};
 use crate::keyspace::{Db, Key};
 use crate::resp::Args;
 
@@ -20,16 +20,19 @@ pub struct Transaction {
     db: Db,
     /// Whether it holds commands that the session runs.
     has_own_commands: bool,
+    /// That by which its first command was admitted.
+    rules_version: u64,
 }
 
 impl Transaction {
-    pub fn new(db: Db) -> Self {
+    pub fn new(db: Db, rules_version: u64) -> Self {
         Self {
             commands: Commands::default(),
             flags: Flags::empty(),
             has_failed: false,
             db,
             has_own_commands: false,
+            rules_version,
         }
     }
 
@@ -79,12 +82,19 @@ impl Session {
         batch.push_watch(keys, watch.clone());
     }
 
-    pub(super) fn exec(&mut self, batch: &mut Batch) -> Result<Flow, Error> {
+    pub(super) fn exec(&mut self, batch: &mut Batch, exec: Command<'_>) -> Result<Flow, Error> {
         self.transaction
             .as_ref()
             .ok_or(Error::Invalid("EXEC without MULTI"))?;
         match self.end_transaction() {
             (Some(transaction), watch) if !transaction.has_failed => {
+                let queued =
+                    (0..transaction.commands.count()).map(|at| transaction.commands.get(at));
+                queued
+                    .chain([exec])
+                    .for_each(|command| self.server.engine.trace(&self.client.address, command));
+                batch.standing.rules_version =
+                    batch.standing.rules_version.min(transaction.rules_version);
                 batch.push_transaction(&transaction.commands, watch);
                 if transaction.flags.contains(Flags::SCRIPT) {
                     let config = self.server.engine.config.load();

@@ -83,7 +83,6 @@ pub mod kind {
     pub const VALKEY_HASH_TTL: u8 = 22;
     // The rest are Redis's alone.
     pub const HASH_TTL_DRAFT: u8 = 22;
-    pub const HASH_LISTPACK_TTL_DRAFT: u8 = 23;
     pub const HASH_TTL: u8 = 24;
     pub const HASH_LISTPACK_TTL: u8 = 25;
     pub const STREAM_4: u8 = 26;

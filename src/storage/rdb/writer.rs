@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::format::{BUFFER_BYTES, Checksum, kind, length, new_checksum, opcode};
 use super::{groups, stream};
-use crate::collections::{ByteString, Hash, List, Stream};
+use crate::collections::{ByteString, List, Stream};
 
 /// The dump is incomplete until `finish`, and unusable after any error.
 pub struct Writer<W: Write> {

@@ -281,24 +281,20 @@ impl command::Host for Alone {
         Vec::new()
     }
 
-    fn receiver_count(&self, _: &[u8]) -> usize {
+    fn receiver_count(&self, _: command::Interest, _: &[u8]) -> usize {
         0
     }
 
-    fn subscriber_count(&self, _: &[u8]) -> usize {
+    fn subscriber_count(&self, _: command::Interest, _: &[u8]) -> usize {
         0
     }
 
-    fn channel_count(&self) -> usize {
+    fn name_count(&self, _: command::Interest) -> usize {
         0
     }
 
-    fn channels(&self) -> Vec<std::sync::Arc<[u8]>> {
+    fn names(&self, _: command::Interest) -> Vec<std::sync::Arc<[u8]>> {
         Vec::new()
-    }
-
-    fn pattern_count(&self) -> usize {
-        0
     }
 
     fn pattern_bytes(&self) -> usize {

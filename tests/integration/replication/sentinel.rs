@@ -7,12 +7,16 @@ use super::*;
 use crate::support::{FOR_EVER, Hold, free_port, repo_path, run_ok};
 
 fn sentinel(primary_port: u16) -> Server {
+    sentinel_with(primary_port, "")
+}
+
+fn sentinel_with(primary_port: u16, more_lines: &str) -> Server {
     let (setup, port) = (Setup::new(), free_port());
     let config = format!(
         "bind 127.0.0.1\nport {port}\nsentinel monitor board 127.0.0.1 {primary_port} 2\n\
          sentinel down-after-milliseconds board 2000\nsentinel failover-timeout board 5000\n"
     );
-    fs::write(setup.path("sentinel.conf"), config).unwrap();
+    fs::write(setup.path("sentinel.conf"), config + more_lines).unwrap();
     let mut command = Command::new("redis-sentinel");
     command.arg(setup.path("sentinel.conf"));
     let sentinel = Server::spawn(command, port, &setup);
@@ -155,4 +159,47 @@ fn sentinel_kills_an_endless_script() {
         stuck.read().check("-ERR Script killed by user ...");
         client.check("GET q", "'old'");
     }
+}
+
+#[test]
+#[ignore = "needs redis-sentinel"]
+fn replication_and_sentinel_work_under_restricted_users() {
+    const USERS: &str = "user default on >old ~* &* +@all
+        user copier on >c +psync +replconf +ping
+        user judge on >j &__sentinel__:hello +multi +slaveof +ping +exec +subscribe +config|rewrite +role +publish +info +client|setname +client|kill +script|kill
+        masteruser copier
+        masterauth c
+        ";
+    let setups = [(); 2].map(|()| {
+        Setup::new()
+            .logged()
+            .config(USERS)
+            .flag("port", free_port())
+    });
+    let [old, new] = setups.each_ref().map(Setup::start);
+    let [mut writer, mut heir] = [&old, &new].map(Server::client);
+    heir.apply([
+        "AUTH old".into(),
+        "CONFIG SET requirepass new".into(),
+        format!("REPLICAOF 127.0.0.1 {}", old.port),
+        "CONFIG REWRITE".into(),
+    ]);
+    writer.script("AUTH old => OK\nSET kept 1 => OK\nWAIT 1 0 => 1");
+    let sentinel = sentinel_with(
+        old.port,
+        "sentinel auth-user board judge\nsentinel auth-pass board j\n",
+    );
+    wait_until("it begins", || {
+        !sentinel.client().call("SENTINEL FAILOVER board").is_error()
+    });
+    wait_until("it is on file", || {
+        !fs::read_to_string(setups[1].path("redis.conf"))
+            .unwrap()
+            .contains("replicaof")
+    });
+    new.crash();
+    let restarted = setups[1].start();
+    let mut client = restarted.client();
+    client.script("AUTH new => OK\nGET kept => '1'");
+    assert_eq!(client.info("role"), "master");
 }

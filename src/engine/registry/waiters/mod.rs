@@ -22,7 +22,9 @@ use tokio::time::Instant;
 
 pub use queue::Next;
 
+use super::Caller;
 use super::key_filter::KeyFilter;
+use crate::command;
 use crate::command::{Error, Wait, WaitKind, Want};
 use crate::engine::commit::Commit;
 use crate::keyspace::{Key, OwnedKey, UnixMs, Value, now_ms, time_until};
@@ -35,18 +37,14 @@ const MAX_WAKE_UP_KEYS: usize = 256;
 /// How soon an alarm rings again if its key has a wake-up, which may have looked just too early.
 const RING_AGAIN_MS: UnixMs = 10;
 
-/// The connection that a request came from.
-pub trait Caller: Send + Sync {
-    fn id(&self) -> u64;
-    fn has_hung_up(&self) -> bool;
-    fn address_and_name(&self) -> (String, String);
-}
-
 pub enum Answer {
     Reply(Reply),
     /// The client was found to have hung up.
     Gone,
 }
+
+/// Says whether a waiter's command would still be admitted.
+pub type Readmit = Box<dyn Fn() -> command::Outcome + Send + Sync>;
 
 pub type AnswerTo = oneshot::Sender<Answer>;
 /// A time, and a ticket to tell equal times apart.
@@ -60,6 +58,7 @@ pub struct Waiter {
     pub want: Arc<dyn Want>,
     pub protocol: Protocol,
     caller: Arc<dyn Caller>,
+    readmit: Readmit,
     /// That of the job which found nothing.
     pub commit: Arc<Commit>,
     /// Its timeout has passed, or its client has gone. It may have been claimed at that moment, by a
@@ -156,7 +155,7 @@ impl Waiters {
         keys: Vec<OwnedKey>,
         wait: Wait,
         protocol: Protocol,
-        caller: Arc<dyn Caller>,
+        (caller, readmit): (Arc<dyn Caller>, Readmit),
         commit: Arc<Commit>,
     ) -> Blocked {
         let (answer_to, answer) = oneshot::channel();
@@ -168,6 +167,7 @@ impl Waiters {
             want: wait.want.into(),
             protocol,
             caller,
+            readmit,
             commit,
             is_overdue: AtomicBool::new(false),
             has_left: AtomicBool::new(false),
@@ -219,6 +219,8 @@ impl Waiters {
             self.end_wait(waiter, Some(Error::Demoted));
         } else if waiter.is_overdue.load(SeqCst) {
             self.end_wait(waiter, None);
+        } else {
+            self.review(waiter);
         }
         waiter.keys.iter().for_each(|key| self.retry_at(key, at));
     }
@@ -265,6 +267,18 @@ impl Waiters {
     pub fn unblock(&self, client: u64, error: Option<Error>) -> bool {
         let waiter = self.by_client.get(&client).map(|waiter| waiter.clone());
         waiter.is_some_and(|waiter| self.end_wait(&waiter, error))
+    }
+
+    fn review(&self, waiter: &Waiter) {
+        if let Err(error) = (waiter.readmit)() {
+            self.end_wait(waiter, Some(error));
+        }
+    }
+
+    /// Ends the waits that would no longer be admitted.
+    pub fn review_all(&self) {
+        let waiters = Vec::from_iter(self.by_client.iter().map(|waiter| waiter.clone()));
+        waiters.iter().for_each(|waiter| self.review(waiter));
     }
 
     /// Ends every wait, and that of any waiter whom an aborted job gives back later.
@@ -418,6 +432,10 @@ pub struct Blocked {
 }
 
 impl Blocked {
+    pub fn review(&self) {
+        self.registry.review(&self.waiter);
+    }
+
     pub async fn answer(mut self) -> Answer {
         if let Some(deadline) = self.deadline {
             if let Ok(answer) = tokio::time::timeout_at(deadline, &mut self.answer).await {

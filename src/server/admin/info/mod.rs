@@ -4,7 +4,8 @@ mod replication;
 
 use std::fmt::{Display, Write};
 
-use crate::command::COMMANDS;
+use crate::access::Reason;
+use crate::command::{COMMANDS, Interest};
 use crate::engine::ShardHandle;
 use crate::keyspace::{DATABASES, now_ms};
 use crate::memory;
@@ -132,6 +133,7 @@ fn clients(server: &Server, text: &mut Text) {
     );
     text.field("maxclients", server.engine.config.load().maxclients);
     text.field("blocked_clients", server.engine.waiters.client_count());
+    text.field("tracking_clients", server.engine.tracking.client_count());
     text.field("pubsub_clients", server.clients.subscriber_count());
     text.field("total_watched_keys", server.engine.watches.key_count());
     text.field("total_blocking_keys", server.engine.waiters.key_count());
@@ -214,8 +216,26 @@ fn stats(server: &Server, text: &mut Text) {
     text.field("keyspace_hits", stats.sum(|lane| &lane.key_hits));
     text.field("keyspace_misses", stats.sum(|lane| &lane.key_misses));
     let channels = &server.engine.channels;
-    text.field("pubsub_channels", channels.channel_count.get());
-    text.field("pubsub_patterns", channels.pattern_count.get());
+    text.field("pubsub_channels", channels.name_count(Interest::Channel));
+    text.field("pubsub_patterns", channels.name_count(Interest::Pattern));
+    text.field(
+        "pubsubshard_channels",
+        channels.name_count(Interest::ShardChannel),
+    );
+    text.field("tracking_total_keys", server.engine.tracking.keys.count());
+    text.field(
+        "tracking_total_prefixes",
+        server.engine.tracking.prefix_count(),
+    );
+    for (reason, name) in Reason::ALL
+        .into_iter()
+        .zip(["auth", "cmd", "key", "channel"])
+    {
+        text.field(
+            format_args!("acl_access_denied_{name}"),
+            server.refusals.count(reason),
+        );
+    }
     text.field("total_error_replies", stats.errors.counts().total);
     text.field(
         "client_output_buffer_limit_disconnections",
