@@ -55,12 +55,16 @@ impl Limit {
     }
 
     pub fn counted_bytes(&self, stats: &Stats) -> u64 {
-        let (bytes, saves) = (self.own_bytes(), self.saves.lock());
+        let (mut saves, bytes) = (self.saves.lock(), self.own_bytes());
         if saves.count == 0 {
             return bytes;
         }
         let growth = stats.sum(|lane| &lane.growth_bytes);
         let growth = growth.wrapping_sub(saves.start_growth_bytes).cast_signed();
+        // What was about to be freed as the save began shows as a fall.
+        saves.start_bytes = saves
+            .start_bytes
+            .min(bytes.saturating_add_signed(-growth.min(0)));
         let accounted = saves.start_bytes.saturating_add_signed(growth);
         accounted.clamp(bytes.saturating_sub(saves.start_bytes), bytes)
     }
