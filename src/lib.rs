@@ -5,6 +5,8 @@
 
 mod access;
 #[doc(hidden)]
+pub mod cluster;
+#[doc(hidden)]
 pub mod collections;
 #[doc(hidden)]
 pub mod command;

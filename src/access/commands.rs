@@ -9,7 +9,8 @@ const UNKNOWN: &str = "Unknown command or category name in ACL";
 /// Redis and Valkey have these, so a rule may name them.
 const ABSENT: &str = "
     client|capa client|import-source cluster|migration cluster|slot-stats cluster|syncslots commandlog
-    command|getkeysandflags debug failover fcall fcall_ro function hotkeys latency|doctor latency|graph lolwut
+    command|getkeysandflags debug failover fcall fcall_ro function|delete function|flush function|kill function|load
+    function|stats hotkeys latency|doctor latency|graph lolwut
     memory|doctor memory|malloc-stats memory|purge memory|stats module pfdebug pfselftest script|debug script|show
     trimslots vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim waitaof
     xcfgset xidmprecord

@@ -55,6 +55,11 @@ pub enum Error {
         "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"
     )]
     Demoted,
+    #[error("ERR This instance has cluster support disabled")]
+    NoCluster,
+    /// A whole line that says why this node of a cluster does not answer.
+    #[error("{0}")]
+    Redirect(String),
     /// An `ERR` that only one command gives.
     #[error("ERR {0}")]
     Invalid(&'static str),
@@ -87,6 +92,9 @@ impl Error {
 
     /// As the reason why a whole transaction is refused.
     pub fn for_exec(&self) -> Self {
+        if let Self::Redirect(_) = self {
+            return self.clone();
+        }
         let reason = self.to_string();
         let reason = reason.strip_prefix("ERR ").unwrap_or(&reason);
         Self::line(format!(

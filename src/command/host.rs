@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::Courier;
 use crate::keyspace::{Key, OwnedKey, Usage, UsageClock};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,15 +22,17 @@ pub enum MessageKind {
     Plain,
     /// From SPUBLISH.
     Sharded,
-    /// A keyspace event, which stays on this server.
-    Event,
+    /// A keyspace event, or what another node has passed on. It stays on this server.
+    Local,
+    /// From another node's SPUBLISH.
+    ShardedElsewhere,
     /// A line for MONITOR, which has no channel.
     Trace,
 }
 
 impl MessageKind {
     pub fn interest(self) -> Interest {
-        if self == Self::Sharded {
+        if matches!(self, Self::Sharded | Self::ShardedElsewhere) {
             Interest::ShardChannel
         } else {
             Interest::Channel
@@ -42,6 +45,10 @@ pub trait Host {
     fn max_string_bytes(&self) -> usize;
 
     fn usage_clock(&self) -> UsageClock;
+
+    fn is_in_cluster(&self) -> bool;
+
+    fn courier(&self) -> Option<&dyn Courier>;
 
     fn published_usage(&self, key: Key<'_>) -> Option<Usage>;
 

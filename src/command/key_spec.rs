@@ -32,6 +32,8 @@ pub enum Find {
     MoveDestination,
     /// What follows SORT's STORE, as SORT's own parser finds it.
     SortDestination(fn(Args<'_>) -> Range<usize>),
+    /// MIGRATE's argument 3, or what follows its KEYS.
+    Migrated(fn(Args<'_>) -> Range<usize>),
     /// What follows the last `word` among GEORADIUS's options, which start at `from`.
     GeoDestination { word: &'static str, from: usize },
     /// The first half of what follows XREAD's STREAMS.
@@ -110,7 +112,7 @@ impl Find {
             }
             Self::CopyDestination => (2..3, 1),
             Self::MoveDestination => (1..2, 1),
-            Self::SortDestination(find) => (find(args), 1),
+            Self::SortDestination(find) | Self::Migrated(find) => (find(args), 1),
             Self::GeoDestination { word, from } => (geo_destination(args, word, from), 1),
             Self::Streams => {
                 let first = xread_options(args).0;

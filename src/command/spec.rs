@@ -83,6 +83,10 @@ pub enum SessionCommand {
     ReplConf,
     Role,
     Wait,
+    Cluster,
+    Asking,
+    /// READONLY, or with false READWRITE.
+    ReadOnly(bool),
 }
 
 bitflags::bitflags! {
@@ -119,18 +123,26 @@ bitflags::bitflags! {
         /// A script that is allowed to write.
         const MAY_WRITE = 1 << 17;
 /// It does not count as a use of its keys.
-const NO_TOUCH = 1 << 18;
-/// It does even after CLIENT NO-TOUCH.
-const TOUCHES = 1 << 19;
-/// It is in the category `@dangerous`, as all that have `ADMIN` are.
-const DANGEROUS = 1 << 20;
-/// It gives away what the keys that it changes have held.
-const TELLS = 1 << 21;
-/// It says something about its keys, but nothing of their contents.
-const BLIND = 1 << 22;
-/// The rest are for units alone. This one's slot is on its way from one node to another.
-const IN_MOVING_SLOT = 1 << 23;
-    }
+        const NO_TOUCH = 1 << 18;
+        /// It does even after CLIENT NO-TOUCH.
+        const TOUCHES = 1 << 19;
+        /// It is in the category `@dangerous`, as all that have `ADMIN` are.
+        const DANGEROUS = 1 << 20;
+        /// It gives away what the keys that it changes have held.
+        const TELLS = 1 << 21;
+        /// It says something about its keys, but nothing of their contents.
+        const BLIND = 1 << 22;
+        /// A cluster may refuse it, for its database or its patterns.
+        const STANDALONE = 1 << 23;
+        /// It runs here while its slot moves, wherever its keys are.
+        const MOVES_KEYS = 1 << 24;
+        /// It is served in a slot that is arriving. A unit also has this after ASKING.
+        const ASKING = 1 << 25;
+        /// The rest are for units alone. This one's client has sent READONLY.
+        const READONLY = 1 << 26;
+        /// Its slot is on its way from one node to another.
+        const IN_MOVING_SLOT = 1 << 27;
+}
 }
 
 pub struct Spec {

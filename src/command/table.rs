@@ -6,13 +6,13 @@ use super::common::time::Time;
 use super::common::{member_expire, members};
 use super::geo::Form;
 use super::key_spec::Access::{Exclusive, Shared};
-use super::keys::{dump, expire, sort, survey};
+use super::keys::{dump, expire, migrate, slots, sort, survey};
 use super::sorted_set::range::{By, End};
 use super::sorted_set::{leaderboard, pop, range};
 use super::{
     Find, Flags, Handler, Interest, KeySpec, MessageKind, Prefetch, SessionCommand, Spec, hints,
 };
-use super::{geo, hash, keyless, keys, list, pubsub, set, sorted_set, stream, string};
+use super::{functions, geo, hash, keyless, keys, list, pubsub, set, sorted_set, stream, string};
 use crate::collections::algebra::Operation;
 use crate::collections::{Direction, Side};
 use crate::keyspace::{Event, Kind};
@@ -58,6 +58,7 @@ const SORTS: Keys = &[
     READS_ONE[0],
     KeySpec(Find::SortDestination(sort::destination), Exclusive),
 ];
+const MIGRATES: Keys = &[KeySpec(Find::Migrated(migrate::keys), Exclusive)];
 const SCRIPT_READS: Keys = &[KeySpec(Find::Counted(2), Shared)];
 const SCRIPT_CHANGES: Keys = &[KeySpec(Find::Counted(2), Exclusive)];
 /// The log names COPY's source and not its contents, so the source must be held until logged.
@@ -526,9 +527,9 @@ fn rows() -> Vec<Spec> {
                 "Merges HyperLogLogs into one.";
         }
         "generic" {
-            "sort", -2, SORTS, [GROWS FINDS_KEYS DANGEROUS], Write(sort::sort),
+            "sort", -2, SORTS, [STANDALONE GROWS FINDS_KEYS DANGEROUS], Write(sort::sort),
                 "Sorts a list, set or sorted set, and may store the result.";
-            "sort_ro", -2, READS_ONE, [FINDS_KEYS DANGEROUS], Read(sort::sort_ro),
+            "sort_ro", -2, READS_ONE, [STANDALONE FINDS_KEYS DANGEROUS], Read(sort::sort_ro),
                 "Sorts a list, set or sorted set.";
             "del", -2, CHANGES_ALL, [BY_NAME], Write(keys::del),
                 "Removes keys.";
@@ -544,14 +545,18 @@ fn rows() -> Vec<Spec> {
                 "Renames a key.";
             "renamenx", 3, CHANGES_TWO, [FAST TELLS], Write(keys::renamenx),
                 "Renames a key if the new name is free.";
-            "copy", -3, COPIES, [GROWS], Write(keys::copy),
+            "copy", -3, COPIES, [STANDALONE GROWS], Write(keys::copy),
                 "Copies a key.";
-            "move", 3, MOVES, [FAST TELLS], Write(keys::move_to_db),
+            "move", 3, MOVES, [STANDALONE FAST TELLS], Write(keys::move_to_db),
                 "Moves a key to another database.";
             "dump", 2, READS_ONE, [], Read(dump::dump),
                 "Gives a value in the form that RESTORE takes.";
             "restore", -4, CHANGES_ONE, [GROWS DANGEROUS], Write(dump::restore),
                 "Makes a key from what DUMP gave.";
+            "restore-asking", -4, CHANGES_ONE, [GROWS DANGEROUS ASKING], Write(dump::restore),
+                "Does the same in a slot that is arriving.";
+            "migrate", -6, MIGRATES, [DANGEROUS TELLS MOVES_KEYS], Write(migrate::migrate),
+                "Moves keys to another server.";
             "keys", 2, NO_KEYS, [WHOLE_KEYSPACE DANGEROUS], Read(survey::keys),
                 "Lists the keys that match a pattern.";
             "scan", -2, NO_KEYS, [WHOLE_KEYSPACE], Read(survey::scan),
@@ -643,7 +648,7 @@ fn rows() -> Vec<Spec> {
                 "Closes the connection.";
             "reset", 1, NO_KEYS, [BEFORE_LOGIN WHILE_LOADING FAST], Session(SessionCommand::Reset),
                 "Returns the connection to its first state.";
-            "select", 2, NO_KEYS, [WHILE_LOADING FAST], Session(SessionCommand::Select),
+            "select", 2, NO_KEYS, [STANDALONE WHILE_LOADING FAST], Session(SessionCommand::Select),
                 "Chooses a database.";
             "client", -2, NO_KEYS, [], Container,
                 "Inspects and controls connections.";
@@ -705,6 +710,16 @@ fn rows() -> Vec<Spec> {
                 "Ends long scripts, and takes back their writes.";
             "script|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
                 "Lists the subcommands.";
+            "function", -2, NO_KEYS, [], Container,
+                "Holds the commands that say that there are no functions.";
+            "function|list", -2, NO_KEYS, [], Read(functions::list),
+                "Lists no functions.";
+            "function|dump", 2, NO_KEYS, [], Read(functions::dump),
+                "Gives a payload that has no functions.";
+            "function|restore", -3, NO_KEYS, [], Read(functions::restore),
+                "Takes a payload that has no functions.";
+            "function|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
+                "Lists these subcommands.";
         }
         "server" {
             "dbsize", 1, NO_KEYS, [WHOLE_KEYSPACE FAST], Read(survey::dbsize),
@@ -713,7 +728,7 @@ fn rows() -> Vec<Spec> {
                 "Removes every key of the database.";
             "flushall", -1, NO_KEYS, [WHOLE_KEYSPACE FLUSHES_ALL DANGEROUS], Write(keys::flushall),
                 "Removes every key of every database.";
-            "swapdb", 3, NO_KEYS, [WHOLE_KEYSPACE FAST DANGEROUS], Write(keys::swapdb),
+            "swapdb", 3, NO_KEYS, [STANDALONE WHOLE_KEYSPACE FAST DANGEROUS], Write(keys::swapdb),
                 "Exchanges two databases.";
             "time", 1, NO_KEYS, [WHILE_LOADING FAST], Read(keyless::time),
                 "Gives the server's time.";
@@ -811,9 +826,9 @@ fn rows() -> Vec<Spec> {
                 "Gives the time of the last dump.";
             "bgrewriteaof", 1, NO_KEYS, [ADMIN], Session(SessionCommand::BgRewriteAof),
                 "Compacts the log in the background.";
-            "replicaof", 3, NO_KEYS, [ADMIN], Session(SessionCommand::ReplicaOf),
+            "replicaof", 3, NO_KEYS, [STANDALONE ADMIN], Session(SessionCommand::ReplicaOf),
                 "Follows a primary, or with NO ONE becomes one.";
-            "slaveof", 3, NO_KEYS, [ADMIN], Session(SessionCommand::ReplicaOf),
+            "slaveof", 3, NO_KEYS, [STANDALONE ADMIN], Session(SessionCommand::ReplicaOf),
                 "The older name of REPLICAOF.";
             "psync", -3, NO_KEYS, [ADMIN NOT_IN_MULTI], Session(SessionCommand::Sync),
                 "Starts or resumes a replica's link.";
@@ -827,6 +842,72 @@ fn rows() -> Vec<Spec> {
                 "Waits until replicas have the writes so far.";
             "shutdown", -1, NO_KEYS, [ADMIN WHILE_LOADING NOT_IN_MULTI], Session(SessionCommand::Shutdown),
                 "Stops the server.";
+        }
+        "cluster" {
+            "cluster", -2, NO_KEYS, [], Container,
+                "Holds the commands of cluster mode.";
+            "cluster|info", 2, NO_KEYS, [], Session(SessionCommand::Cluster),
+                "Says whether the cluster is up, and counts its slots, nodes and messages.";
+            "cluster|myid", 2, NO_KEYS, [], Session(SessionCommand::Cluster),
+                "Gives this node's id.";
+            "cluster|myshardid", 2, NO_KEYS, [], Session(SessionCommand::Cluster),
+                "Gives the id that this node shares with its primary or replicas.";
+            "cluster|nodes", 2, NO_KEYS, [], Session(SessionCommand::Cluster),
+                "Lists the nodes, a line for each.";
+            "cluster|slots", 2, NO_KEYS, [], Session(SessionCommand::Cluster),
+                "Lists the runs of slots, and the nodes that serve them.";
+            "cluster|shards", 2, NO_KEYS, [], Session(SessionCommand::Cluster),
+                "Lists each primary with its slots and replicas.";
+            "cluster|links", 2, NO_KEYS, [], Session(SessionCommand::Cluster),
+                "Lists the connections of the bus.";
+            "cluster|replicas", 3, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Lists a primary's replicas.";
+            "cluster|slaves", 3, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Is the old name of CLUSTER REPLICAS.";
+            "cluster|count-failure-reports", 3, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Counts the primaries that suspect a node.";
+            "cluster|meet", -4, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Joins this node with another.";
+            "cluster|forget", 3, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Drops a node from the table.";
+            "cluster|replicate", 3, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Makes this node a replica.";
+            "cluster|failover", -2, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Makes this replica take over from its primary.";
+            "cluster|reset", -2, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Leaves the cluster.";
+            "cluster|addslots", -3, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Takes slots that nobody owns.";
+            "cluster|addslotsrange", -4, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Takes runs of slots that nobody owns.";
+            "cluster|delslots", -3, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Forgets who owns slots.";
+            "cluster|delslotsrange", -4, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Forgets who owns runs of slots.";
+            "cluster|flushslots", 2, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Gives up all of this node's slots.";
+            "cluster|setslot", -4, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Starts, ends or cancels a slot's move.";
+            "cluster|bumpepoch", 2, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Gives this node the greatest epoch.";
+            "cluster|set-config-epoch", 3, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Sets a new node's epoch.";
+            "cluster|saveconfig", 2, NO_KEYS, [ADMIN], Session(SessionCommand::Cluster),
+                "Writes the table to its file.";
+            "cluster|keyslot", 3, NO_KEYS, [], Read(slots::keyslot),
+                "Gives a key's hash slot.";
+            "cluster|countkeysinslot", 3, NO_KEYS, [WHOLE_KEYSPACE], Read(slots::count_keys),
+                "Counts a slot's keys.";
+            "cluster|getkeysinslot", 4, NO_KEYS, [WHOLE_KEYSPACE], Read(slots::get_keys),
+                "Lists some of a slot's keys.";
+            "cluster|help", 2, NO_KEYS, [WHILE_LOADING], Session(SessionCommand::Help),
+                "Lists these subcommands.";
+            "asking", 1, NO_KEYS, [FAST], Session(SessionCommand::Asking),
+                "Lets the next command use a slot that is arriving.";
+            "readonly", 1, NO_KEYS, [FAST WHILE_LOADING], Session(SessionCommand::ReadOnly(true)),
+                "Lets this connection read from a replica.";
+            "readwrite", 1, NO_KEYS, [FAST WHILE_LOADING], Session(SessionCommand::ReadOnly(false)),
+                "Ends that.";
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The server's settings. One table (`settings`) drives flags, redis.conf, `--help`,
 //! CONFIG GET and CONFIG SET, so each value is parsed and checked in one place.
 
+mod cluster;
 mod events;
 mod eviction;
 mod file;
@@ -20,6 +21,7 @@ use std::path::PathBuf;
 
 use tracing::level_filters::LevelFilter;
 
+pub use cluster::{ClusterSettings, EndpointType};
 pub use events::EventClasses;
 pub use eviction::{Eviction, Order, Policy};
 pub use file::read as read_file;
@@ -111,7 +113,7 @@ pub struct Config {
     /// 0 is no limit.
     pub tracking_table_max_keys: usize,
     /// Redis's limits on its small encodings, which are only shown.
-    pub thresholds: [i64; 11],
+    pub thresholds: [i64; 12],
     pub unixsocket: Option<PathBuf>,
     /// 0 leaves the mode to the umask.
     pub unixsocketperm: u32,
@@ -152,6 +154,8 @@ pub struct Config {
     pub tls_replication: bool,
     pub tls_client_cert_file: Option<PathBuf>,
     pub tls_client_key_file: Option<PathBuf>,
+
+    pub cluster: ClusterSettings,
 
     /// Microseconds; negative turns the slow log off.
     pub slowlog_log_slower_than: i64,
@@ -218,7 +222,7 @@ impl Default for Config {
             protected_mode: true,
             notify_keyspace_events: EventClasses::empty(),
             tracking_table_max_keys: 1_000_000,
-            thresholds: [128, 64, 512, 128, 64, 512, 64, -2, 100, 4096, 3000],
+            thresholds: [128, 64, 512, 128, 64, 512, 64, -2, 100, 4096, 3000, 0],
             unixsocket: None,
             unixsocketperm: 0,
             tls_port: 0,
@@ -249,6 +253,7 @@ impl Default for Config {
             tls_replication: false,
             tls_client_cert_file: None,
             tls_client_key_file: None,
+            cluster: ClusterSettings::default(),
             slowlog_log_slower_than: 10_000,
             slowlog_max_len: 128,
             latency_monitor_threshold: 0,
@@ -264,7 +269,10 @@ impl Config {
     /// Whether the server writes to `dir` without a client's asking.
     pub fn writes_by_itself(&self) -> bool {
         let signals = [self.shutdown_on_sigint, self.shutdown_on_sigterm];
-        self.appendonly || !self.save.is_empty() || signals.iter().any(|on| on.saves == Some(true))
+        self.appendonly
+            || self.cluster.is_enabled
+            || !self.save.is_empty()
+            || signals.iter().any(|on| on.saves == Some(true))
     }
 
     /// How many replicas a write needs, and for how many seconds each may have been silent.

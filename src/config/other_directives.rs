@@ -20,7 +20,7 @@ impl When {
     pub fn holds(&self, config: &Config) -> bool {
         let protocols = &config.tls_protocols;
         let allows_tls12 = protocols.is_empty() || protocols.contains(&TlsVersion::V1_2);
-        let has_tls = config.tls_port != 0 || config.tls_replication;
+        let has_tls = config.tls_port != 0 || config.tls_replication || config.cluster.is_tls;
         match self {
             Self::Always => true,
             Self::WithTls => has_tls,
@@ -46,7 +46,6 @@ pub fn judge(name: &str, arguments: &[Vec<u8>]) -> Option<Verdict> {
         "rename-command" => Refused(Always, "commands cannot be renamed or disabled"),
         "loadmodule" => Refused(Always, "modules are not implemented"),
         "sentinel" => Refused(Always, "Sentinel is not implemented"),
-        "cluster-enabled" => unless("no", Refused(Always, "Redis Cluster is not implemented")),
         "unixsocketgroup" => unless(
             "",
             Refused(Always, "the socket takes the server's own group"),
@@ -71,7 +70,7 @@ pub fn judge(name: &str, arguments: &[Vec<u8>]) -> Option<Verdict> {
     })
 }
 
-/// Each release adds some, and none matters without `cluster-enabled yes`.
+/// Each release adds some.
 fn is_about_the_cluster(name: &str) -> bool {
     let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
     name.starts_with("cluster-") && name.bytes().all(is_name_byte)
@@ -93,7 +92,7 @@ const WITHOUT_EFFECT: &str = "
     hash-seed hide-user-data-from-log hz ignore-warnings import-mode io-threads io-threads-do-reads
     jemalloc-bg-thread key-load-delay key-memory-histograms latency-tracking
     latency-tracking-info-percentiles lazyfree-lazy-eviction lazyfree-lazy-expire
-    lazyfree-lazy-server-del lazyfree-lazy-user-del lazyfree-lazy-user-flush list-compress-depth
+    lazyfree-lazy-server-del lazyfree-lazy-user-del lazyfree-lazy-user-flush
     list-max-ziplist-entries list-max-ziplist-value loading-process-events-interval-bytes
     locale-collate log-format log-timestamp-format lookahead lua-enable-deprecated-api
     lua-enable-insecure-api lua-replicate-commands max-new-connections-per-cycle
@@ -108,7 +107,7 @@ const WITHOUT_EFFECT: &str = "
     replica-ignore-maxmemory replica-lazy-flush req-res-logfile sanitize-dump-payload server-cpulist
     server_cpulist set-proc-title shutdown-timeout slave-ignore-maxmemory slave-lazy-flush
     slot-migration-max-failover-repl-bytes socket-mark-id stream-idmp-duration stream-idmp-maxsize
-    syslog-enabled syslog-facility syslog-ident tls-auto-reload-interval tls-cluster
+    syslog-enabled syslog-facility syslog-ident tls-auto-reload-interval
     tls-dh-params-file tls-session-cache-size tls-session-cache-timeout use-exit-on-panic
     vset-force-single-threaded-execution watchdog-period
 ";

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use tracing::level_filters::LevelFilter;
 
+use super::cluster::announced;
 use super::types::{
     Address, BindAddress, ClientAuth, Fsync, Password, SavePoint, Shutdown, Supervised, TlsVersion,
     host, parse_ip,
@@ -13,7 +14,7 @@ use super::words::{
     GB, Keywords, MB, Parsed, Rejection, directory, file_mode, file_name, integer, keyword, path,
     show, show_keyword, show_list, show_path, show_yes_no, size, text, yes_no,
 };
-use super::{Config, Eviction, MAX_SHARDS};
+use super::{Config, EndpointType, Eviction, MAX_SHARDS};
 
 pub struct Setting {
     pub name: &'static str,
@@ -46,7 +47,9 @@ pub enum Arity {
 }
 
 /// The older names that Redis still lists in CONFIG GET.
-pub const OLDER_NAMES: [&str; 15] = [
+pub const OLDER_NAMES: [&str; 17] = [
+    "cluster-slave-validity-factor",
+    "cluster-slave-no-failover",
     "zset-max-ziplist-entries",
     "zset-max-ziplist-value",
     "hash-max-ziplist-entries",
@@ -815,6 +818,242 @@ pub static SETTINGS: &[Setting] = &[
         show: |config| show(config.script_cache_size),
     },
     Setting {
+        name: "cluster-enabled",
+        help: "Be a node of a Redis Cluster",
+        change: Change::AtStart,
+        arity: Arity::One,
+        parse: |config, value| set(yes_no(value)?, &mut config.cluster.is_enabled),
+        show: |config| show_yes_no(config.cluster.is_enabled),
+    },
+    Setting {
+        name: "cluster-config-file",
+        help: "File for the node's id and table, in dir",
+        change: Change::AtStart,
+        arity: Arity::One,
+        parse: |config, value| set(text(value)?, &mut config.cluster.config_file),
+        show: |config| show(&config.cluster.config_file),
+    },
+    Setting {
+        name: "cluster-port",
+        help: "Port of the bus; 0 means port plus 10000",
+        change: Change::AtStart,
+        arity: Arity::One,
+        parse: |config, value| set(integer(value, PORTS)?, &mut config.cluster.port),
+        show: |config| show(config.cluster.port),
+    },
+    Setting {
+        name: "cluster-node-timeout",
+        help: "Milliseconds of silence after which a node is suspected",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                integer(value, 1..=INT_MAX)?,
+                &mut config.cluster.node_timeout,
+            )
+        },
+        show: |config| show(config.cluster.node_timeout),
+    },
+    Setting {
+        name: "cluster-ping-interval",
+        help: "Milliseconds between pings; 0 means half the timeout",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                integer(value, 0..=INT_MAX)?,
+                &mut config.cluster.ping_interval,
+            )
+        },
+        show: |config| show(config.cluster.ping_interval),
+    },
+    Setting {
+        name: "cluster-replica-validity-factor",
+        help: "Timeouts without its primary after which a replica does not take over; 0 is no limit",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                integer(value, 0..=INT_MAX)?,
+                &mut config.cluster.replica_validity_factor,
+            )
+        },
+        show: |config| show(config.cluster.replica_validity_factor),
+    },
+    Setting {
+        name: "cluster-replica-no-failover",
+        help: "Take over only when told to",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| set(yes_no(value)?, &mut config.cluster.replica_no_failover),
+        show: |config| show_yes_no(config.cluster.replica_no_failover),
+    },
+    Setting {
+        name: "cluster-migration-barrier",
+        help: "Replicas that a primary keeps when another has none",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                integer(value, 0..=INT_MAX as usize)?,
+                &mut config.cluster.migration_barrier,
+            )
+        },
+        show: |config| show(config.cluster.migration_barrier),
+    },
+    Setting {
+        name: "cluster-allow-replica-migration",
+        help: "Let spare replicas and emptied primaries follow another primary",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| set(yes_no(value)?, &mut config.cluster.allow_replica_migration),
+        show: |config| show_yes_no(config.cluster.allow_replica_migration),
+    },
+    Setting {
+        name: "cluster-require-full-coverage",
+        help: "Count the cluster as down if any slot is",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| set(yes_no(value)?, &mut config.cluster.require_full_coverage),
+        show: |config| show_yes_no(config.cluster.require_full_coverage),
+    },
+    Setting {
+        name: "cluster-allow-reads-when-down",
+        help: "Serve reads while the cluster is down",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| set(yes_no(value)?, &mut config.cluster.allow_reads_when_down),
+        show: |config| show_yes_no(config.cluster.allow_reads_when_down),
+    },
+    Setting {
+        name: "cluster-allow-pubsubshard-when-down",
+        help: "Serve shard channels while it is down",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                yes_no(value)?,
+                &mut config.cluster.allow_pubsubshard_when_down,
+            )
+        },
+        show: |config| show_yes_no(config.cluster.allow_pubsubshard_when_down),
+    },
+    Setting {
+        name: "cluster-allow-cross-slot",
+        help: "Take keys of several slots, if one node has them all",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| set(yes_no(value)?, &mut config.cluster.allow_cross_slot),
+        show: |config| show_yes_no(config.cluster.allow_cross_slot),
+    },
+    Setting {
+        name: "cluster-link-sendbuf-limit",
+        help: "Unsent bytes at which a link of the bus is closed; 0 is no limit",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                size(value, 0..=LONG_MAX as usize)?,
+                &mut config.cluster.link_sendbuf_limit,
+            )
+        },
+        show: |config| show(config.cluster.link_sendbuf_limit),
+    },
+    Setting {
+        name: "cluster-announce-ip",
+        help: "Address that others are to use",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| set(announced(value, 45)?, &mut config.cluster.announce_ip),
+        show: |config| show(&config.cluster.announce_ip),
+    },
+    Setting {
+        name: "cluster-announce-hostname",
+        help: "Host name that clients may use",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                announced(value, 255)?,
+                &mut config.cluster.announce_hostname,
+            )
+        },
+        show: |config| show(&config.cluster.announce_hostname),
+    },
+    Setting {
+        name: "cluster-announce-human-nodename",
+        help: "Name in other nodes' logs",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                announced(value, 255)?,
+                &mut config.cluster.announce_human_nodename,
+            )
+        },
+        show: |config| show(&config.cluster.announce_human_nodename),
+    },
+    Setting {
+        name: "cluster-announce-port",
+        help: "Port that others are to use; 0 is the real one",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| set(integer(value, PORTS)?, &mut config.cluster.announce_port),
+        show: |config| show(config.cluster.announce_port),
+    },
+    Setting {
+        name: "cluster-announce-tls-port",
+        help: "The same for TLS",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                integer(value, PORTS)?,
+                &mut config.cluster.announce_tls_port,
+            )
+        },
+        show: |config| show(config.cluster.announce_tls_port),
+    },
+    Setting {
+        name: "cluster-announce-bus-port",
+        help: "The same for the bus",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                integer(value, PORTS)?,
+                &mut config.cluster.announce_bus_port,
+            )
+        },
+        show: |config| show(config.cluster.announce_bus_port),
+    },
+    Setting {
+        name: "cluster-preferred-endpoint-type",
+        help: "What redirects name: ip, hostname or unknown-endpoint",
+        change: Change::Live,
+        arity: Arity::One,
+        parse: |config, value| {
+            set(
+                keyword(value, EndpointType::KEYWORDS)?,
+                &mut config.cluster.preferred_endpoint_type,
+            )
+        },
+        show: |config| {
+            show_keyword(
+                config.cluster.preferred_endpoint_type,
+                EndpointType::KEYWORDS,
+            )
+        },
+    },
+    Setting {
+        name: "tls-cluster",
+        help: "Use TLS on the bus, and for MIGRATE",
+        change: Change::AtStart,
+        arity: Arity::One,
+        parse: |config, value| set(yes_no(value)?, &mut config.cluster.is_tls),
+        show: |config| show_yes_no(config.cluster.is_tls),
+    },
+    Setting {
         name: "slowlog-log-slower-than",
         help: "Microseconds from which a command enters SLOWLOG; -1 for never",
         change: Change::Live,
@@ -899,4 +1138,5 @@ pub static SETTINGS: &[Setting] = &[
     threshold::<8>("stream-node-max-entries"),
     threshold::<9>("stream-node-max-bytes"),
     threshold::<10>("hll-sparse-max-bytes"),
+    threshold::<11>("list-compress-depth"),
 ];

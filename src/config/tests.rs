@@ -337,7 +337,6 @@ fn directives_without_effect_share_one_warning() {
 fn directives_that_guard_or_change_the_role_stop_the_start() {
     let texts = [
         "rename-command FLUSHALL \"\"",
-        "cluster-enabled yes",
         "loadmodule a.so",
         "sentinel monitor a 127.0.0.1 1 1",
         "unixsocketgroup wheel",
@@ -357,7 +356,6 @@ fn directives_that_guard_or_change_the_role_stop_the_start() {
 fn harmless_forms_of_those_directives_only_warn() {
     let texts = [
         "zset-max-listpack-entries 64",
-        "cluster-enabled no",
         "cluster-of-a-later-release 1",
         "supervised upstart",
         "tls-ciphers HIGH",

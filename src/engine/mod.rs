@@ -35,7 +35,7 @@ pub use exec::{Context, Role};
 pub use registry::{
     Answer, Blocked, Cache, Channels, Frames, Monitors, Name, Subscriber, Tracker, Waiters, Watch,
 };
-pub use registry::{Caller, Occasion, SlotUse};
+pub use registry::{Caller, Occasion, SlotUse, Whereabouts};
 pub use txn::{Batch, Command, Commands, Message, ScriptCall, ShardHandle, Shards, Standing};
 
 pub type Saver = crate::storage::Saver<Engine>;

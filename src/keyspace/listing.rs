@@ -2,7 +2,7 @@
 
 use super::key::Name;
 use super::table::{RowRef, position};
-use super::{Entry, Key, Kind, Table, UnixMs};
+use super::{Entry, Key, Kind, Table, UnixMs, slot_of};
 
 /// A few, as some may have expired.
 const SAMPLE_KEYS: usize = 8;
@@ -16,6 +16,8 @@ pub enum Extent {
     From { position: u32, count: usize },
     /// A few at random, which may repeat.
     Sample,
+    /// At least `count` of a hash slot, expired or not. Only the slot's keys are counted.
+    Slot { slot: u16, count: usize },
 }
 
 impl Extent {
@@ -39,7 +41,10 @@ pub struct Listing {
 impl Listing {
     /// The table's rows in `extent`, and a listing to add them to.
     pub fn start(table: &Table, extent: Extent) -> (Vec<RowRef<'_>>, Self) {
-        let key_count = table.key_count();
+        let key_count = match extent {
+            Extent::Slot { slot, .. } => table.count_in_slot(slot),
+            _ => table.key_count(),
+        };
         let (rows, next) = match extent {
             Extent::From { position, count } => table.scan(position, count),
             Extent::Sample => (
@@ -49,6 +54,7 @@ impl Listing {
                 0,
             ),
             Extent::Count => (Vec::new(), 0),
+            Extent::Slot { slot, count } => (table.rows_in_slot(slot, count), 0),
         };
         let listing = Self {
             extent,
@@ -59,12 +65,18 @@ impl Listing {
         (rows, listing)
     }
 
+    /// Whether the key is among those that are counted.
+    pub fn counts(&self, key: Key<'_>) -> bool {
+        !matches!(self.extent, Extent::Slot { slot, .. } if slot != slot_of(key.name))
+    }
+
     /// Whether a key that the table did not give belongs here, if it exists.
     pub fn covers(&self, key: Key<'_>) -> bool {
         match self.extent {
             Extent::From { position: from, .. } => {
                 position(key) >= from && (self.next == 0 || position(key) < self.next)
             }
+            Extent::Slot { .. } => self.counts(key),
             Extent::Count | Extent::Sample => false,
         }
     }
@@ -78,7 +90,7 @@ impl Listing {
     }
 
     pub fn add(&mut self, name: &[u8], entry: &Entry, now: UnixMs) {
-        if !entry.is_gone(now) {
+        if !entry.is_gone(now) || matches!(self.extent, Extent::Slot { .. }) {
             self.keys.push((name.into(), entry.value.kind()));
         }
     }

@@ -47,7 +47,7 @@ pub use key::{DATABASES, Db, Key, Name, OwnedKey, is_same_name, shard_of};
 pub use listing::{Extent, Listing};
 pub use partition::{Partition, Partitions};
 pub use replay::Replay;
-pub use slot::slot_of;
+pub use slot::{SLOTS, slot_of};
 pub use store::{Lookup, Store};
 pub use table::Table;
 pub use usage::{Decay, Usage, UsageClock};

@@ -2,7 +2,7 @@
 //!
 //! A byte at a time, the CRC took 5% of a pipelined GET. Here it goes eight at a time.
 
-const SLOTS: u16 = 16384;
+pub const SLOTS: u16 = 16384;
 const POLYNOMIAL: u16 = 0x1021;
 
 /// `TABLES[n][byte]` is the CRC of that byte and then `n` zeros.

@@ -272,3 +272,37 @@ fn random_rows_come_from_all_over_a_large_table_and_from_one_that_has_been_empti
     names.skip(1).for_each(|id| put(&mut table, id, false));
     (0..100).for_each(|_| assert_eq!(table.random_row().unwrap().name(), [0; 4]));
 }
+
+#[test]
+fn keys_with_one_position_are_each_listed_once() {
+    use super::table::{Row, index_slots};
+    use super::{Entry, Key, Kind, Table, Value, slot_of};
+
+    index_slots();
+    let mut table = Table::default();
+    let mut put = |name: &str, exists: bool| {
+        let (key, entry) = (
+            Key {
+                hash: 7 << 32,
+                db: 0,
+                name: name.as_bytes(),
+            },
+            Entry::new(Value::empty(Kind::String), None),
+        );
+        table.put(key, exists.then(|| Row::new(key.name, entry)));
+    };
+    ["{a}1", "{a}2", "{a}3", "{b}1", "{a}2"]
+        .into_iter()
+        .for_each(|name| put(name, true));
+    put("{a}1", false);
+    let mut names = Vec::from_iter(
+        table
+            .rows_in_slot(slot_of(b"a"), 9)
+            .iter()
+            .map(|row| row.name().to_vec()),
+    );
+    names.sort();
+    assert_eq!(names, [b"{a}2", b"{a}3"]);
+    assert_eq!(table.count_in_slot(slot_of(b"a")), 2);
+    assert!(table.filled_slots().eq([slot_of(b"b"), slot_of(b"a")]));
+}

@@ -5,7 +5,7 @@
 //! commands do not account for, but never more than there was when the save began.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
@@ -27,6 +27,7 @@ pub struct Limit {
     /// What replication holds beyond `repl-backlog-size`.
     pub replica_bytes: Arc<Count>,
     saves: Arc<Mutex<Saves>>,
+    bulky_requests: Arc<()>,
     /// Writers who wait to be told whether there is room.
     pub(super) waiting: Mutex<Vec<oneshot::Sender<bool>>>,
     pub(super) wanted: Notify,
@@ -49,7 +50,34 @@ pub(super) fn margin_bytes(limit_bytes: u64) -> u64 {
     (limit_bytes / 64).min(32 << 20)
 }
 
+static SPARE_BYTES: AtomicUsize = AtomicUsize::new(usize::MAX);
+
+/// How much one of a thread's pools of idle buffers may hold, if it would like `wanted_bytes`.
+#[inline]
+pub fn spare_bytes(wanted_bytes: usize) -> usize {
+    wanted_bytes.min(SPARE_BYTES.load(Relaxed))
+}
+
+/// Idle buffers take the place of keys, so under a small limit each pool gets little.
+pub fn share_out_spares(config: &Config) {
+    const ONE_IN: usize = 128;
+    let share = usize::try_from(config.maxmemory)
+        .ok()
+        .filter(|&bytes| bytes > 0)
+        .map(|bytes| bytes / ONE_IN / config.shards);
+    SPARE_BYTES.store(share.unwrap_or(usize::MAX), Relaxed);
+}
+
 impl Limit {
+    /// To be held while a large request runs. Its copies pass, so no key is evicted for them.
+    pub fn note_bulky_request(&self) -> Arc<()> {
+        self.bulky_requests.clone()
+    }
+
+    pub(super) fn has_bulky_requests(&self) -> bool {
+        Arc::strong_count(&self.bulky_requests) > 1
+    }
+
     fn own_bytes(&self) -> u64 {
         used_bytes().saturating_sub(self.replica_bytes.get())
     }

@@ -23,7 +23,7 @@ mod spare_blocks;
 pub use allocator::{configure, peak_bytes, report, resident_bytes, used_bytes};
 pub use eviction::sample;
 pub use keeper::{Chore, Keeper, KeyCounts, Repacked, Victim};
-pub use limit::Limit;
+pub use limit::{Limit, share_out_spares, spare_bytes};
 pub use reclaimer::{Reclaimer, Unfreed};
 pub use release::release_for_ever;
 #[cfg(test)]

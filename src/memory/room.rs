@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
@@ -12,6 +12,9 @@ use super::{Chore, Keeper, allocator};
 
 /// Memory may pass the limit with no write to notice it.
 const TICK: Duration = Duration::from_millis(250);
+
+/// A large request may also be one that blocks.
+const MAX_BULKY_WAIT: Duration = Duration::from_millis(200);
 
 /// For a write that has met the limit. Returns whether it may go on.
 pub async fn make_room(keeper: &impl Keeper) -> bool {
@@ -60,8 +63,12 @@ pub async fn keep_within_limit(keeper: Arc<impl Keeper>) {
 async fn get_under_limit(keeper: &impl Keeper, evictor: &mut Evictor) -> bool {
     let limit = keeper.limit();
     let (mut waiting, mut lowest_bytes) = (Vec::new(), limit.counted_bytes(keeper.stats()));
+    let started = Instant::now();
     evictor.begin();
     loop {
+        while limit.has_bulky_requests() && started.elapsed() < MAX_BULKY_WAIT {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
         waiting.append(&mut limit.waiting.lock());
         await_frees(keeper).await;
         let max_bytes = match keeper.config().maxmemory {

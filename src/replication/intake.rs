@@ -1,12 +1,13 @@
 //! Cuts a stream of Redis commands, from a primary or an append-only file, into units: a command,
 //! a transaction, or something that changes no data.
 
-use super::ASIDE;
 use super::rewrite::rewrite;
+use super::{ASIDE, IF_KNOWN};
 use crate::command::{self, Flags, Handler, Word, parse_db};
 use crate::engine::Commands;
 use crate::keyspace::Db;
-use crate::resp::{Args, Limits, Parser};
+use crate::resp::{Args, Limits, OwnedArgs, Parser};
+use crate::storage::empty_payload;
 
 const LIMITS: Limits = Limits {
     max_bulk_bytes: i32::MAX as usize,
@@ -134,11 +135,23 @@ impl Unit {
                     self.take_aside(aside.into())?;
                 }
             }
+            b"eval" if second == IF_KNOWN.as_bytes() && args.len() > 4 => self.push(
+                OwnedArgs::of([args.at(4), args.at(3)])
+                    .and(args.tail(5).iter())
+                    .args(),
+            )?,
             // Scripts arrive as what they did, and nobody here has functions.
             b"script" => {}
             // These change only what zshard does not keep: a stored count, and producers' ids.
             b"pfcount" | b"pfdebug" | b"xcfgset" | b"xidmprecord" => {}
             b"function" if is(b"flush") => {}
+            // Valkey tells its replicas of slots that move, and Redis of their state in a sync.
+            b"cluster" => {}
+            b"function"
+                if is(b"restore")
+                    && args
+                        .get(2)
+                        .is_some_and(|dumped| dumped.len() == empty_payload().len()) => {}
             lower_name => match rewrite(lower_name, args) {
                 Some(rewritten) => self.push(rewritten.args())?,
                 None => self.push(args)?,

@@ -43,7 +43,7 @@ pub use redis_log::{RedisLogError, apply_stream, load_redis_log};
 pub use replica::{LinkState, LinkStatus};
 
 use crate::command::Error;
-use crate::config::Config;
+use crate::config::{Address, Config};
 use crate::engine::{Engine, Role, Saver};
 use crate::telemetry::Count;
 use backlog::Backlog;
@@ -51,6 +51,8 @@ use backlog::Backlog;
 const TICK: Duration = Duration::from_secs(1);
 /// A PING whose argument starts with this carries a command that only zshard is to run.
 const ASIDE: &[u8] = b"zshard:";
+/// Runs a command that an older Redis lacks. Sent as it is, that would fail its whole transaction there.
+const IF_KNOWN: &str = "redis.pcall(ARGV[1],KEYS[1],unpack(ARGV,2))";
 /// The length of a history's id, and of the mark that ends a dump of unstated length.
 const ID_BYTES: usize = 40;
 
@@ -131,8 +133,12 @@ async fn keeping_alive<T>(out: &mut (impl AsyncWrite + Unpin), work: impl Future
 }
 
 impl Replication {
-    /// Takes the configured role. Nothing moves until [`Self::start`].
-    pub fn new(engine: Arc<Engine>, secure: Secure) -> io::Result<Arc<Self>> {
+    /// Takes its first role. Nothing moves until [`Self::start`].
+    pub fn new(
+        engine: Arc<Engine>,
+        secure: Secure,
+        primary: Option<Address>,
+    ) -> io::Result<Arc<Self>> {
         let runtime = Builder::new_current_thread()
             .enable_all()
             .thread_name("sync")
@@ -142,7 +148,7 @@ impl Replication {
         std::thread::Builder::new()
             .name("replication".into())
             .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-        if config.replicaof.is_some() {
+        if primary.is_some() {
             engine.assume_role(roles::replica_role(&config));
         }
         Ok(Arc::new(Self {
@@ -153,12 +159,7 @@ impl Replication {
             secure,
 
             turn: Default::default(),
-            link: Mutex::new(
-                config
-                    .replicaof
-                    .clone()
-                    .map(|to| LinkStatus::new(to, false)),
-            ),
+            link: Mutex::new(primary.map(|to| LinkStatus::new(to, false))),
             link_cut: Notify::new(),
             confirmed: Notify::new(),
             lacks_replicas: AtomicBool::new(config.min_replicas().is_some()),
@@ -171,7 +172,7 @@ impl Replication {
         let _ = self.saver.set(saver);
         self.thread.spawn(self.clone().feed_backlog());
         self.thread.spawn(self.clone().tend_replicas());
-        if let Some(primary) = self.engine.config.load_full().replicaof.clone() {
+        if let Some(primary) = self.link().map(|link| link.primary) {
             *self.turn.lock().await = Some(self.thread.spawn(self.clone().follow(primary)));
         }
     }

@@ -4,32 +4,7 @@
 
 use crate::command::Word;
 use crate::keyspace::now_ms;
-use crate::resp::{Args, Span, parse_int};
-
-#[derive(Default)]
-pub struct Rewritten {
-    bytes: Vec<u8>,
-    spans: Vec<Span>,
-}
-
-impl Rewritten {
-    pub fn args(&self) -> Args<'_> {
-        Args::new(&self.bytes, &self.spans)
-    }
-
-    fn and<'a>(mut self, args: impl IntoIterator<Item = &'a [u8]>) -> Self {
-        for arg in args {
-            let start = self.bytes.len();
-            self.bytes.extend_from_slice(arg);
-            self.spans.push(Span::new(start..self.bytes.len()));
-        }
-        self
-    }
-}
-
-fn of<'a>(args: impl IntoIterator<Item = &'a [u8]>) -> Rewritten {
-    Rewritten::default().and(args)
-}
+use crate::resp::{Args, OwnedArgs, parse_int};
 
 fn deadline(amount: &[u8], is_seconds: bool) -> Option<Vec<u8>> {
     let ms = parse_int(amount)?.checked_mul(if is_seconds { 1000 } else { 1 })?;
@@ -42,29 +17,29 @@ fn find(args: Args<'_>, from: usize, words: &[&[u8]]) -> Option<usize> {
 }
 
 /// `None` if the command stands. `name` is in lower case.
-pub fn rewrite(name: &[u8], args: Args<'_>) -> Option<Rewritten> {
+pub fn rewrite(name: &[u8], args: Args<'_>) -> Option<OwnedArgs> {
     let (before, after) = (|at| args.slice(0..at).iter(), |at| args.tail(at).iter());
     Some(match name {
         // Redis 6.2 passes relative times on.
         b"expire" | b"pexpire" => {
             let at = deadline(args.get(2)?, name == b"expire")?;
-            of([b"PEXPIREAT", args.at(1), &at]).and(after(3))
+            OwnedArgs::of([b"PEXPIREAT", args.at(1), &at]).and(after(3))
         }
         b"setex" | b"psetex" if args.len() == 4 => {
             let at = deadline(args.at(2), name == b"setex")?;
-            of([b"SET", args.at(1), args.at(3), b"PXAT", &at])
+            OwnedArgs::of([b"SET", args.at(1), args.at(3), b"PXAT", &at])
         }
         b"set" => {
             let unit = find(args, 3, &[b"ex", b"px"])?;
             let is_seconds = args.at(unit).eq_ignore_ascii_case(b"ex");
             let at = deadline(args.get(unit + 1)?, is_seconds)?;
-            of(before(unit))
+            OwnedArgs::of(before(unit))
                 .and([b"PXAT", &at[..]])
                 .and(after(unit + 2))
         }
         b"restore" if args.get(2)? != b"0" && find(args, 4, &[b"absttl"]).is_none() => {
             let at = deadline(args.at(2), false)?;
-            of(before(2))
+            OwnedArgs::of(before(2))
                 .and([&at[..]])
                 .and(after(3))
                 .and([&b"ABSTTL"[..]])

@@ -93,3 +93,29 @@ impl<'a> Args<'a> {
         self.spans.iter().map(move |span| &self.bytes[span.range()])
     }
 }
+
+/// A request that has been put together here.
+#[derive(Default)]
+pub struct OwnedArgs {
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+}
+
+impl OwnedArgs {
+    pub fn of<'a>(args: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        Self::default().and(args)
+    }
+
+    pub fn and<'a>(mut self, args: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        for arg in args {
+            let start = self.bytes.len();
+            self.bytes.extend_from_slice(arg);
+            self.spans.push(Span::new(start..self.bytes.len()));
+        }
+        self
+    }
+
+    pub fn args(&self) -> Args<'_> {
+        Args::new(&self.bytes, &self.spans)
+    }
+}

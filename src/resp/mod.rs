@@ -9,7 +9,7 @@ mod reply;
 mod request;
 mod short_decimal;
 
-pub use args::{Args, Span, until_nul};
+pub use args::{Args, OwnedArgs, Span, until_nul};
 pub use inline::split_words;
 pub use long_double::LongDouble;
 pub use number::{FloatText, parse_float, parse_float_loosely, parse_int};

@@ -12,6 +12,7 @@ use crate::command::Error;
 
 /// A program that writes its arguments into its scripts sends no end of them.
 const MAX_EVICTABLE: usize = 500;
+const MAX_EVICTABLE_BYTES: usize = 8 << 20;
 
 /// In lower-case hexadecimal.
 pub type Digest = [u8; 40];
@@ -23,6 +24,8 @@ bitflags::bitflags! {
         const DECLARED = 1 << 0;
         const NO_WRITES = 1 << 1;
         const ALLOW_OOM = 1 << 2;
+        const NO_CLUSTER = 1 << 3;
+        const ALLOW_CROSS_SLOT = 1 << 4;
     }
 }
 
@@ -71,7 +74,9 @@ fn parse_shebang(line: &[u8]) -> Result<ScriptFlags, Error> {
             flags |= match name {
                 b"no-writes" => ScriptFlags::NO_WRITES,
                 b"allow-oom" => ScriptFlags::ALLOW_OOM,
-                b"allow-stale" | b"no-cluster" | b"allow-cross-slot-keys" => ScriptFlags::empty(),
+                b"no-cluster" => ScriptFlags::NO_CLUSTER,
+                b"allow-cross-slot-keys" => ScriptFlags::ALLOW_CROSS_SLOT,
+                b"allow-stale" => ScriptFlags::empty(),
                 _ => {
                     return Err(Error::quoting(
                         "Unexpected flag in script shebang: ",
@@ -149,12 +154,19 @@ impl Scripts {
         }
         let (script, ledger) = (Script::with_digest(body, digest)?, &mut *self.ledger.lock());
         if !self.by_digest.contains_key(&digest) && self.insert(ledger, &script, max_bytes) {
-            if ledger.evictable.len() == MAX_EVICTABLE {
-                self.evict(ledger);
-            }
+            while self.has_too_many_evictable(ledger) && self.evict(ledger) {}
             ledger.evictable.push_back(digest);
         }
         Ok(script)
+    }
+
+    fn has_too_many_evictable(&self, ledger: &Ledger) -> bool {
+        let sizes = ledger
+            .evictable
+            .iter()
+            .filter_map(|digest| Some(self.by_digest.get(digest)?.size_bytes()));
+        ledger.evictable.len() == MAX_EVICTABLE
+            || (ledger.bytes > MAX_EVICTABLE_BYTES && sizes.sum::<usize>() > MAX_EVICTABLE_BYTES)
     }
 
     /// Keeps a script until the next flush.

@@ -89,7 +89,7 @@ fn admit(
         }
     }
     stats.connections.add(1);
-    let client = server.clients.register(socket, peer);
+    let client = server.clients.register(socket, peer, tls.is_some());
     let home = (client.id % server.scheduler.thread_count() as u64) as usize;
     (server.scheduler).spawn(home, connection::serve(server.clone(), client, home, tls));
     Ok(())

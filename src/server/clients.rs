@@ -1,6 +1,6 @@
 //! The registry of connections, and what other threads may know of each.
 
-use std::net::Shutdown;
+use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -31,6 +31,7 @@ pub struct Labels {
     /// `None` is the default user.
     pub user: Option<Arc<[u8]>>,
     pub is_monitor: bool,
+    pub is_readonly: bool,
     pub is_resp3: bool,
     /// With tracking on: the client that gets its invalidations, or 0 for itself.
     pub redirect: Option<u64>,
@@ -71,6 +72,7 @@ pub struct Client {
     pub over_limit_since: Count,
     /// Replication has taken its connection over.
     pub is_replica: AtomicBool,
+    pub is_tls: bool,
     is_unix: bool,
     is_killed: AtomicBool,
 }
@@ -89,6 +91,15 @@ impl Client {
     pub fn kill_for_output(&self) {
         self.has_overflowed.store(true, Relaxed);
         self.kill();
+    }
+
+    /// Empty on a Unix socket.
+    pub fn local_host(&self) -> String {
+        self.local_address
+            .parse()
+            .map_or(String::new(), |address: SocketAddr| {
+                address.ip().to_string()
+            })
     }
 
     pub fn is_replica(&self) -> bool {
@@ -125,6 +136,7 @@ impl Client {
             (waiters.is_blocked(self.id), 'b'),
             (activity.queued_commands.is_some(), 'x'),
             (self.is_unix, 'U'),
+            (labels.is_readonly, 'r'),
             (labels.is_no_evict, 'e'),
             (labels.is_no_touch, 'T'),
         ];
@@ -236,7 +248,7 @@ impl Clients {
             .filter(|client| !client.is_killed())
     }
 
-    pub fn register(&self, socket: Socket, peer: &SockAddr) -> Arc<Client> {
+    pub fn register(&self, socket: Socket, peer: &SockAddr, is_tls: bool) -> Arc<Client> {
         let (local_address, now) = (
             socket
                 .local_addr()
@@ -267,6 +279,7 @@ impl Clients {
             has_overflowed: AtomicBool::new(false),
             over_limit_since: Count::default(),
             is_replica: AtomicBool::new(false),
+            is_tls,
             is_unix: peer.is_unix(),
             is_killed: AtomicBool::new(false),
         });

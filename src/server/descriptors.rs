@@ -12,7 +12,10 @@ pub struct TooFewDescriptors(u64);
 /// Raises the limit on open files as far as `maxclients` needs, and returns how many clients fit.
 /// The rest is kept back, so that clients cannot leave a save without a descriptor.
 pub fn make_room(config: &Config) -> Result<usize, TooFewDescriptors> {
-    let reserved = (20 + http::MAX_CONNECTIONS + 3 * config.shards + 2 * config.bind.len()) as u64;
+    // Two links for each of a hundred nodes.
+    let for_bus = if config.cluster.is_enabled { 200 } else { 0 };
+    let reserved =
+        (20 + for_bus + http::MAX_CONNECTIONS + 3 * config.shards + 2 * config.bind.len()) as u64;
     let (wanted, limit) = (
         config.maxclients as u64 + reserved,
         getrlimit(Resource::Nofile),

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::Server;
 use super::clients::Client;
 use crate::access::{Denial, Entry, Reason, User, Users};
-use crate::command::{Error, Interest, Outcome, Spec};
-use crate::engine::{Caller, Occasion};
+use crate::command::{Error, Flags, Interest, Outcome, Spec};
+use crate::engine::{Caller, Occasion, SlotUse, Whereabouts};
 use crate::resp::Args;
 
 pub struct Gate {
@@ -28,6 +28,34 @@ impl Caller for Gate {
             self.client.address.clone(),
             self.client.labels.lock().name.clone(),
         )
+    }
+
+    fn route(&self, demand: SlotUse<'_>) -> Outcome {
+        self.server.cluster.as_ref().map_or(Ok(()), |cluster| {
+            cluster.layout.load().route(demand, self.client.is_tls)
+        })
+    }
+
+    fn whereabouts(&self, slot: u16) -> Whereabouts {
+        match self
+            .server
+            .cluster
+            .as_ref()
+            .map(|cluster| cluster.layout.load())
+        {
+            Some(layout) if layout.is_moving(slot) => Whereabouts::Moving,
+            Some(layout) if !layout.holds(slot) => Whereabouts::Elsewhere,
+            Some(_) | None => Whereabouts::Here,
+        }
+    }
+
+    fn admit_in_cluster(&self, spec: &Spec, args: Args<'_>) -> Outcome {
+        let cluster = self
+            .server
+            .cluster
+            .as_ref()
+            .filter(|_| spec.flags.contains(Flags::STANDALONE));
+        cluster.map_or(Ok(()), |cluster| cluster.layout.load().admit(spec, args))
     }
 
     fn authorize(&self, spec: &Spec, args: Args<'_>, occasion: Occasion) -> Outcome {

@@ -22,6 +22,7 @@ pub async fn run(server: Arc<Server>) {
             .commands_per_second
             .set((counted.saturating_sub(before) as f64 / seconds) as u64);
 
+        server.couriers.close_idle();
         let config = server.engine.config.load_full();
         if config.timeout > 0
             || config.client_output_buffer_limit.normal.soft > 0

@@ -11,6 +11,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::tls::Tls;
 use super::{Server, accept, http};
+use crate::cluster::bus_port;
 use crate::config::{BindAddress, Config};
 
 #[derive(Debug, thiserror::Error)]
@@ -155,6 +156,7 @@ fn bind_unix(path: &Path, mode: u32) -> io::Result<Socket> {
 pub struct Listeners {
     clients: Vec<Bound>,
     metrics: Vec<Bound>,
+    bus: Vec<Bound>,
 }
 
 impl Listeners {
@@ -173,7 +175,12 @@ impl Listeners {
                 }));
             }
         }
-        let metrics = bind_metrics(config)?;
+        let (metrics, mut bus) = (bind_metrics(config)?, Vec::new());
+        if let Some(port) = bus_port(config).filter(|_| config.cluster.is_enabled) {
+            for &address in &config.bind {
+                bus.extend(Bound::tcp(address, port, "--cluster-port", config)?);
+            }
+        }
         if let Some(path) = &config.unixsocket {
             clients.push(Bound::new(
                 format!("{path:?}"),
@@ -185,7 +192,21 @@ impl Listeners {
         if clients.is_empty() {
             return Err(ListenError::Nowhere);
         }
-        Ok(Self { clients, metrics })
+        Ok(Self {
+            clients,
+            metrics,
+            bus,
+        })
+    }
+
+    pub fn take_bus(&mut self) -> Vec<std::net::TcpListener> {
+        self.bus
+            .iter()
+            .for_each(|bound| tracing::info!("The cluster's bus is on {}", bound.address));
+        self.bus
+            .drain(..)
+            .map(|bound| bound.socket.into())
+            .collect()
     }
 
     pub fn is_waiting(&self) -> bool {

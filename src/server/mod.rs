@@ -18,7 +18,7 @@ mod logging;
 mod mailbox;
 mod metrics;
 mod pause;
-
+mod premises;
 mod session;
 mod start;
 mod stop;
@@ -34,6 +34,7 @@ use parking_lot::Mutex;
 pub use start::serve;
 
 use crate::access::{Refusals, Users};
+use crate::cluster::{Cluster, Couriers};
 use crate::command::{Error, Outcome};
 use crate::config::Config;
 use crate::engine::{Engine, Saver};
@@ -49,6 +50,8 @@ struct Server {
     engine: Arc<Engine>,
     clients: clients::Clients,
     replication: Arc<Replication>,
+    cluster: Option<Arc<Cluster>>,
+    couriers: Arc<Couriers>,
     users: arc_swap::ArcSwap<Users>,
     /// Held while the users change.
     users_change: Mutex<()>,
@@ -66,6 +69,15 @@ struct Server {
 }
 
 impl Server {
+    /// As INFO and HELLO name it.
+    fn mode(&self) -> &'static str {
+        if self.cluster.is_some() {
+            "cluster"
+        } else {
+            "standalone"
+        }
+    }
+
     fn is_loading(&self) -> bool {
         self.saver.get().is_none()
     }

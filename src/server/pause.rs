@@ -56,12 +56,16 @@ impl Pause {
 
 impl Server {
     /// Returns once every write that was under way has committed, or is sure to wait for the end.
-    /// As in Redis, a pause that is in force only gets longer and stricter.
-    pub(super) async fn pause_clients(self: &Arc<Self>, paused: Paused, duration: Duration) {
+    /// As in Redis, a pause that is in force only gets longer and stricter. Returns the end that was asked for.
+    pub(super) async fn pause_clients(
+        self: &Arc<Self>,
+        paused: Paused,
+        duration: Duration,
+    ) -> Instant {
         const LONGEST: Duration = Duration::from_secs(1 << 30);
+        let asked = Instant::now() + duration.min(LONGEST);
         {
-            let mut end = self.pause.end.lock();
-            let mut at = Instant::now() + duration.min(LONGEST);
+            let (mut end, mut at) = (self.pause.end.lock(), asked);
             if let Some((earlier, timer)) = end.take() {
                 timer.abort();
                 at = at.max(earlier);
@@ -78,6 +82,7 @@ impl Server {
         if !self.is_loading() {
             self.engine.at_quiescent_point(drop).await;
         }
+        asked
     }
 
     /// With a time, only if that is still its end.

@@ -13,6 +13,7 @@ use super::stop::{StopSignals, exit_on_panic};
 use super::tls::{self, Tls, TlsError};
 use super::{Server, VERSION, housekeeping, logging, supervisor};
 use crate::access::{Users, UsersError};
+use crate::cluster::{Couriers, Dormant, OpenError};
 use crate::config::Config;
 use crate::engine::{Engine, Saver};
 use crate::keyspace::now_ms;
@@ -37,6 +38,8 @@ pub enum StartError {
     Storage(#[from] storage::Error),
     #[error(transparent)]
     RedisLog(#[from] RedisLogError),
+    #[error(transparent)]
+    Cluster(#[from] OpenError),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -53,6 +56,7 @@ pub fn serve(
     }
     exit_on_panic();
     memory::configure();
+    memory::share_out_spares(&config);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
@@ -92,8 +96,12 @@ async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), Sta
     config.maxclients = descriptors::make_room(&config)?;
     let tls = (config.tls_port != 0).then(|| Tls::new(&config).map(Arc::new));
     let tls = tls.transpose()?;
-    if config.tls_replication {
+    let has_tls_bus = config.cluster.is_enabled && config.cluster.is_tls;
+    if config.tls_replication || has_tls_bus {
         tls::connector(&config)?;
+    }
+    if has_tls_bus {
+        tls::bus_acceptor(&config)?;
     }
     let mut listeners = Listeners::bind(&config, tls.clone())?;
     let directory = Directory::lock(&config.dir, &config.dbfilename, config.writes_by_itself())?;
@@ -104,13 +112,33 @@ async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), Sta
         config.dir
     );
 
+    let mut node = config
+        .cluster
+        .is_enabled
+        .then(|| Dormant::open(&config))
+        .transpose()?;
+    let primary = node
+        .as_ref()
+        .map_or(config.replicaof.clone(), |node| node.primary(&config));
     let engine = Engine::new(config.clone())?;
+    let (replication, settings) = (
+        Replication::new(engine.clone(), tls::secure, primary)?,
+        engine.clone(),
+    );
+    let couriers = Arc::new(Couriers::new(Box::new(move |socket| {
+        tls::wrap(&settings.config.load(), socket)
+    })));
+    let _ = engine.courier.set(couriers.clone());
     let server = Arc::new(Server {
         scheduler: engine.start_threads(&tokio::runtime::Handle::current())?,
         tls,
         engine: engine.clone(),
         clients: Default::default(),
-        replication: Replication::new(engine.clone(), tls::secure)?,
+        cluster: node
+            .as_ref()
+            .map(|node| node.cluster(engine.clone(), replication.clone())),
+        replication,
+        couriers,
         users: Arc::new(users).into(),
         users_change: Default::default(),
         refusals: Default::default(),
@@ -141,8 +169,14 @@ async fn run(mut config: Config, config_file: Option<PathBuf>) -> Result<(), Sta
             }
         }
     };
+    node.as_mut()
+        .map_or(Ok(()), |node| node.adopt(&recovered.partitions))?;
     let saver = Saver::start(engine, directory, recovered)?;
     server.replication.start(saver.clone()).await;
+    if let Some((node, cluster)) = node.zip(server.cluster.as_ref()) {
+        node.wake(cluster, server.clone(), listeners.take_bus())
+            .await?;
+    }
     let _ = server.saver.set(saver);
     listeners.serve_clients(&server)?;
     tracing::info!("Ready to accept connections");

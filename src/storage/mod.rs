@@ -28,7 +28,7 @@ pub use dump::{encode_dump, read_dump};
 pub use error::Error;
 pub use lineage::Lineage;
 pub use log::Log;
-pub use payload::{decode_payload, encode_payload};
+pub use payload::{decode_payload, empty_payload, encode_payload};
 pub use rdb::{BadPayload, max_expansion_bytes};
 pub use recover::{Recovered, recover, start_from};
 pub use redis_log::{load_preamble, redis_log_to_load};

@@ -21,3 +21,11 @@ pub fn decode_payload(dumped: &[u8], expansion_room: usize) -> Result<Value, Bad
     let extras = fields.filter_map(|[name, value]| is_extra(&name).then_some(value));
     build_value(raw, &extras.flatten().collect::<Vec<_>>()).map_err(|_| BadPayload::Contents)
 }
+
+/// A version and a checksum, with nothing before them.
+pub fn empty_payload() -> Vec<u8> {
+    const FIRST_WITH_FUNCTIONS: u16 = 10;
+    Writer::for_lone_value(Vec::new(), FIRST_WITH_FUNCTIONS)
+        .finish()
+        .unwrap_or_default()
+}

@@ -4,6 +4,8 @@ pub mod dump;
 pub mod expire;
 mod inspect;
 mod manage;
+pub mod migrate;
+pub mod slots;
 pub mod sort;
 mod sort_pattern;
 pub mod survey;

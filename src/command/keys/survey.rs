@@ -9,6 +9,10 @@ use crate::resp::Args;
 /// What a command needs to know of the shards' keys, if that is less than all of them.
 pub enum Survey {
     EveryShard(Extent),
+    Slot {
+        slot: u16,
+        count: usize,
+    },
     /// From this place on, through as many shards as it takes.
     Scan {
         shard: usize,
@@ -26,6 +30,11 @@ impl Survey {
     pub fn of(spec: &Spec, args: Args<'_>) -> Option<Self> {
         match spec.name {
             "dbsize" => Some(Self::EveryShard(Extent::Count)),
+            "cluster|countkeysinslot" | "cluster|getkeysinslot" => {
+                super::slots::parse_listing(args)
+                    .ok()
+                    .map(|(slot, count)| Self::Slot { slot, count })
+            }
             "randomkey" => Some(Self::EveryShard(Extent::Sample)),
             "scan" => {
                 let (shard, position) = split_cursor(parse_cursor(args.at(1)).ok()?);

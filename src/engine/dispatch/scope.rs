@@ -152,7 +152,15 @@ impl Engine {
             Survey::EveryShard(extent) => {
                 return Some((0..shards).map(|shard| listing(shard, extent)).collect());
             }
-            Survey::Scan { count, .. } if count > MAX_LISTED_KEYS => return None,
+            Survey::Scan { count, .. } | Survey::Slot { count, .. } if count > MAX_LISTED_KEYS => {
+                return None;
+            }
+            Survey::Slot { slot, count } => {
+                return Some(vec![listing(
+                    usize::from(slot) % shards,
+                    Extent::Slot { slot, count },
+                )]);
+            }
             Survey::Scan {
                 shard,
                 position,

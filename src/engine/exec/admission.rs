@@ -5,6 +5,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use smallvec::SmallVec;
+
 use super::Context;
 use crate::command::{Flags, Outcome};
 use crate::engine::registry::{Occasion, SlotUse};
@@ -59,7 +61,10 @@ impl Batch {
             Action::Watch(_) => self.keys_of(unit),
             _ => &self.keys_of(unit)[..self.key_ranges(unit).map(|(_, keys)| keys.len()).sum()],
         };
-        let (Some(caller), Some(first)) = (&self.caller, keys.first()) else {
+        let (Some(caller), Some(first)) = (
+            &self.caller,
+            keys.first().filter(|_| self.standing.is_in_cluster),
+        ) else {
             return Ok(());
         };
         let first = self.key(first);
@@ -70,9 +75,17 @@ impl Batch {
         };
         let present = others().chain([first]).filter(|&key| exists(key)).count();
         let missing = others().count() + 1 - present;
+        let slots =
+            SmallVec::<[u16; 16]>::from_iter(keys.iter().map(|used| slot_of(self.key(used).name)));
+        // A MIGRATE does not answer for the commands beside it.
+        let flags = if unit.commands.len() > 1 {
+            unit.flags - Flags::MOVES_KEYS
+        } else {
+            unit.flags
+        };
         caller.route(SlotUse {
-            slot: slot_of(first.name),
-            flags: unit.flags,
+            slots: &slots,
+            flags,
             present,
             missing,
         })

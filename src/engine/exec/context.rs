@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use super::role::Status;
+use super::role::{Role, Status};
 use super::workers::Workers;
-use crate::command::{COMMANDS, Host, Interest, Message, MessageKind};
+use crate::command::{COMMANDS, Courier, Host, Interest, Message, MessageKind};
 use crate::config::{Config, Order};
 use crate::engine::commit::{Feed, Sequencer};
 use crate::engine::registry::{Channels, Tracking, Waiters, Watches};
@@ -20,6 +20,8 @@ use crate::scripting::Scripts;
 use crate::storage::Log;
 use crate::sync::pin;
 use crate::telemetry::Stats;
+
+type Relay = Box<dyn Fn(&Message) + Send + Sync>;
 
 pub struct Context {
     pub config: ArcSwap<Config>,
@@ -34,6 +36,9 @@ pub struct Context {
     /// Set once the data is loaded, if `appendonly` is on.
     pub log: OnceLock<Log>,
     pub feed: Box<Feed>,
+    /// In a cluster, published messages go here and not to replicas.
+    pub relay: OnceLock<Relay>,
+    pub courier: OnceLock<Arc<dyn Courier>>,
     pub sequencer: Box<Sequencer>,
     pub workers: Workers,
     pub reclaimer: Reclaimer,
@@ -56,6 +61,8 @@ impl Context {
             long_scripts: LongScripts::default(),
             log: OnceLock::new(),
             feed: Box::default(),
+            relay: OnceLock::new(),
+            courier: OnceLock::new(),
             sequencer: Box::default(),
             workers: Workers::start(config.shards)?,
             is_disk_slow: AtomicBool::new(false),
@@ -74,8 +81,12 @@ impl Context {
         let limit = self.config.load().client_output_buffer_limit.pubsub;
         let deliveries = self.channels.deliver(messages, limit, |message| {
             let is_passed_on = matches!(message.kind, MessageKind::Plain | MessageKind::Sharded);
-            if is_passed_on && self.role() == super::role::Role::Primary {
-                self.feed.push_message(message);
+            match self.relay.get() {
+                Some(relay) if is_passed_on => relay(message),
+                None if is_passed_on && self.role() == Role::Primary => {
+                    self.feed.push_message(message)
+                }
+                Some(_) | None => {}
             }
         });
         self.stats.delivered_messages.add(deliveries);
@@ -151,6 +162,14 @@ impl Host for Context {
 
     fn usage_clock(&self) -> UsageClock {
         self.usage_clock_at(&self.config.load(), now_ms())
+    }
+
+    fn is_in_cluster(&self) -> bool {
+        self.config.load().cluster.is_enabled
+    }
+
+    fn courier(&self) -> Option<&dyn Courier> {
+        self.courier.get().map(|courier| &**courier)
     }
 
     fn published_usage(&self, key: Key<'_>) -> Option<Usage> {

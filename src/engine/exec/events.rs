@@ -30,7 +30,7 @@ pub(super) fn announce(
                 subject,
             ];
             outbox.push(Message {
-                kind: MessageKind::Event,
+                kind: MessageKind::Local,
                 channel: parts.concat().into(),
                 payload: payload.into(),
             });
@@ -87,16 +87,22 @@ impl Context {
             journal,
             tally,
             client_id,
+            waiting,
             ..
         }: &Changes,
     ) {
         if journal.has_replaced_database || (!journal.lists_keys && journal.has_changes()) {
             self.invalidate_all();
         } else if !journal.touched().is_empty() {
-            // What has expired is news to the client too.
-            let is_all_own = tally.reaped.keys + tally.reaped.members == 0;
-            self.tracking
-                .invalidate(journal.touched(), Some(*client_id).filter(|_| is_all_own));
+            // What has expired, or gone to a waiter, is news to the client too.
+            let is_all_own =
+                tally.reaped.keys + tally.reaped.members == 0 && waiting.served.is_empty();
+            let reader = Some(*client_id).filter(|_| tally.reads.commands > 0);
+            self.tracking.invalidate(
+                journal.touched(),
+                Some(*client_id).filter(|_| is_all_own),
+                reader,
+            );
         }
     }
 }

@@ -12,6 +12,7 @@ mod prefetch;
 mod reap;
 mod role;
 mod script;
+mod script_slots;
 mod serve;
 mod store;
 mod undeclared;

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use super::call::Invoker;
+use super::script_slots::ScriptSlots;
 use crate::command::{
     self, Budget, Error, Flags, Handler, Message, MessageKind, SessionCommand, Spec, int, parse_db,
 };
@@ -40,6 +41,7 @@ struct Bridge<'s, 'i> {
     db: Db,
     last_command: Option<&'static Spec>,
     has_written: bool,
+    slots: Option<ScriptSlots<'s>>,
     abort: Option<Abort>,
 }
 
@@ -65,6 +67,9 @@ impl Bridge<'_, '_> {
         if batch.standing.is_restricted || self.invoker.context.has_new_rules_for(batch) {
             batch.authorize(command, Occasion::Script)?;
         }
+        self.slots
+            .as_mut()
+            .map_or(Ok(()), |slots| slots.admit(command))?;
         let is_write =
             matches!(spec.handler, Handler::Write(_)) || spec.flags.contains(Flags::PUBLISHES);
         match spec.handler {
@@ -136,6 +141,13 @@ impl Bridge<'_, '_> {
         }
     }
 
+    /// Only a worker can undo a whole script and answer for it.
+    fn give_up(&self, error: Error) -> Abort {
+        self.invoker
+            .long_script
+            .map_or(Abort::Heavy, |_| Abort::Fails(Box::new(error)))
+    }
+
     fn run(&mut self, args: Args<'_>) -> Result<(), Abort> {
         let spec = match self.admit(args) {
             Ok(&Spec {
@@ -148,6 +160,7 @@ impl Bridge<'_, '_> {
                 return Ok(());
             }
             Ok(spec) => spec,
+            Err(error @ Error::Redirect(_)) => return Err(self.give_up(error)),
             Err(error) => {
                 error.write(self.invoker.reply);
                 return Ok(());
@@ -157,6 +170,13 @@ impl Bridge<'_, '_> {
         let db = self.db;
         self.tell_of(Command { spec, db, args });
         let held_bytes = (self.stage)(self.invoker, Command { spec, db, args })?;
+        // The key may have left between the check and the read.
+        if let Some(slots) = &mut self.slots
+            && self.invoker.context.has_new_rules_for(self.invoker.batch)
+            && let Err(error) = slots.admit(Command { spec, db, args })
+        {
+            return Err(self.give_up(error));
+        }
         if held_bytes + self.invoker.tally.size_bytes() > self.config.script_memory_limit {
             return Err(self.invoker.stop(Stop::Memory));
         }
@@ -233,6 +253,13 @@ impl<'i> Invoker<'i> {
                     .call(command, usize::MAX, |_| Err(Error::OutOfMemory))
                     .map(drop);
             }
+            Ok(_)
+                if batch.standing.is_in_cluster && call.flags.contains(ScriptFlags::NO_CLUSTER) =>
+            {
+                let error =
+                    Error::Invalid("Can not run script on cluster, 'no-cluster' flag is set.");
+                return self.call(command, usize::MAX, |_| Err(error)).map(drop);
+            }
             Ok(admitted) => admitted,
             Err(error) => return self.call(command, usize::MAX, |_| Err(error)).map(drop),
         };
@@ -274,6 +301,18 @@ impl<'i> Invoker<'i> {
             db: command.db,
             last_command: None,
             has_written: false,
+            slots: batch
+                .caller
+                .as_deref()
+                .filter(|_| batch.standing.is_in_cluster)
+                .map(|caller| ScriptSlots {
+                    caller,
+                    declared: args.0,
+                    first: None,
+                    may_cross: call.flags & (ScriptFlags::DECLARED | ScriptFlags::ALLOW_CROSS_SLOT)
+                        != ScriptFlags::DECLARED,
+                    is_unbound: config.cluster.allow_cross_slot,
+                }),
             abort: None,
         };
         let ending = scripting::run(script, args, &mut bridge, &limits, &mut reply);

@@ -16,14 +16,22 @@ pub enum Occasion {
     Inquiry,
 }
 
-/// What a unit asks of its hash slot.
+/// What a unit asks of its hash slots.
 #[derive(Clone, Copy)]
-pub struct SlotUse {
-    pub slot: u16,
+pub struct SlotUse<'a> {
+    /// They may repeat.
+    pub slots: &'a [u16],
     pub flags: Flags,
-    /// How many of its keys exist, and how many do not.
+    /// How many of its keys exist, and how many do not. With neither, it is about channels.
     pub present: usize,
     pub missing: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Whereabouts {
+    Here,
+    Moving,
+    Elsewhere,
 }
 
 pub trait Caller: Send + Sync {
@@ -39,7 +47,17 @@ pub trait Caller: Send + Sync {
     }
 
     /// Whether this server may answer for the slot now.
-    fn route(&self, _: SlotUse) -> Outcome {
+    fn route(&self, _: SlotUse<'_>) -> Outcome {
+        Ok(())
+    }
+
+    /// In a cluster, what a script may do with a slot.
+    fn whereabouts(&self, _slot: u16) -> Whereabouts {
+        Whereabouts::Here
+    }
+
+    /// Whether a cluster takes this command at all.
+    fn admit_in_cluster(&self, _: &Spec, _: Args<'_>) -> Outcome {
         Ok(())
     }
 }

@@ -132,7 +132,7 @@ fn frames(pattern: Option<&Name>, messages: &[Message]) -> Arc<Frames> {
     } in messages
     {
         match pattern {
-            None if *kind == MessageKind::Sharded => {
+            None if kind.interest() == Interest::ShardChannel => {
                 reply.bulk_array(&[&b"smessage"[..], channel, payload])
             }
             None => reply.bulk_array(&[&b"message"[..], channel, payload]),

@@ -9,7 +9,7 @@ mod tracking;
 mod waiters;
 mod watch;
 
-pub use caller::{Caller, Occasion, SlotUse};
+pub use caller::{Caller, Occasion, SlotUse, Whereabouts};
 pub use channels::{Channels, Frames, Name, Subscriber};
 pub use monitors::Monitors;
 pub use tracking::{Cache, Tracker, Tracking};

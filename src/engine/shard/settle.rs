@@ -10,6 +10,7 @@ use crate::engine::commit::{Commit, Dependencies, Outcome};
 use crate::engine::mvcc::{Before, Use, WriteSet, WriteSetId};
 use crate::engine::txn::{Changes, Job, Prepare, Scope};
 use crate::keyspace::{Entry, Key, UnixMs};
+use crate::memory::spare_bytes;
 
 const KEPT_WORKSPACES: usize = 64;
 /// Once the spare ones take this much, only small ones are kept.
@@ -62,7 +63,8 @@ impl Settling {
         let bytes = workspace.changes.journal.capacity_bytes()
             + workspace.uses.capacity() * size_of::<Use>();
         let total_bytes = bytes + self.spare.last().map_or(0, |&(_, total)| total);
-        if self.spare.len() < KEPT_WORKSPACES && (bytes <= SMALL_BYTES || total_bytes <= KEPT_BYTES)
+        let is_wanted = bytes <= SMALL_BYTES || total_bytes <= KEPT_BYTES;
+        if self.spare.len() < KEPT_WORKSPACES && is_wanted && total_bytes <= spare_bytes(usize::MAX)
         {
             self.spare.push((workspace, total_bytes));
         }

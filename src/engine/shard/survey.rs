@@ -31,7 +31,9 @@ impl Shard {
                 let pending = self.write_sets.pending().iter();
                 (participant.dependencies).extend(pending.map(|set| set.commit.clone()));
                 let is_step = matches!(extent, Extent::From { .. });
-                let matters = |&key: &Key<'_>| key.db == *db && (!is_step || own.covers(key));
+                let matters = |&key: &Key<'_>| {
+                    key.db == *db && own.counts(key) && (!is_step || own.covers(key))
+                };
                 self.locks.keys().filter(matters).map(Key::owned).collect()
             }
             Scope::Survey(View::Copy(tables, _)) => {
@@ -87,13 +89,15 @@ impl Shard {
             (versions.iter()).filter(|version| version.entry.is_some() != version.is_in_table)
         {
             let key = version.key.key();
-            if key.db == db && !locks.has_queue(key) {
+            if key.db == db && listing.counts(key) && !locks.has_queue(key) {
                 listing.key_count -= usize::from(version.is_in_table);
                 listing.add_late(key, version.entry.as_ref(), now);
                 seen.extend(versions.find(key));
             }
         }
-        let is_counted = |&key: &Key<'_>| key.db == db && versions.table(key).get(key).is_some();
+        let is_counted = |&key: &Key<'_>| {
+            key.db == db && listing.counts(key) && versions.table(key).get(key).is_some()
+        };
         listing.key_count -= locks.keys().filter(is_counted).count();
         seen.into_iter().for_each(|at| _ = self.versions.expose(at));
         listing

@@ -91,6 +91,7 @@ pub struct Standing {
     pub is_no_touch: bool,
     /// Whether its client may cache what it reads.
     pub is_tracked: bool,
+    pub is_in_cluster: bool,
 }
 
 pub struct Batch {

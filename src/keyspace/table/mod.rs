@@ -11,6 +11,7 @@ mod live;
 mod row;
 mod sample;
 mod segment;
+mod slots;
 mod timers;
 
 use std::borrow::Cow;
@@ -23,7 +24,9 @@ pub use cell::MAX_BYTES as MAX_NAME_BYTES;
 pub use live::{LiveTable, TableReader};
 pub use row::{MAX_NEVER_READ_VERSIONS, MAX_UNREAD_VERSIONS, Row, RowRef};
 pub use segment::Buckets;
+pub use slots::index_slots;
 
+use crate::collections::NumberSet;
 use crate::keyspace::{Entry, Key, UnixMs};
 use segment::{MAX_BUCKETS, NEVER, Segment, WAYS};
 
@@ -52,6 +55,8 @@ pub struct Table {
     volatile_keys: usize,
     /// A time, and the first hash of a part.
     timers: Arc<BTreeSet<(UnixMs, u32)>>,
+    /// Empty outside cluster mode.
+    slots: NumberSet,
     /// Counts the tables that may share segments with this one. It is dropped after the parts.
     copies: Arc<()>,
 }
@@ -267,6 +272,9 @@ impl Table {
         };
         let before = std::mem::replace(&mut part.len, len);
         self.len = self.len + len - before;
+        if len != before {
+            self.note_in_slot(key, len > before);
+        }
         self.volatile_keys -= is_volatile(&displaced.row);
         self.cover(index, bucket, deadline);
         displaced

@@ -159,7 +159,8 @@ impl Replication {
         let (engine, mut target) = (self.engine.clone(), None);
         let ask = move |backlog: &mut Backlog| {
             let is_new = backlog.asked_at < backlog.written && !backlog.replicas().is_empty();
-            if is_new && engine.role() == Role::Primary {
+            // In a pause the offset must stand still, and replicas confirm each second anyway.
+            if is_new && engine.role() == Role::Primary && !engine.is_paused() {
                 backlog.append(ASK_TO_CONFIRM, &engine.config.load());
                 backlog.asked_at = backlog.end;
             }

@@ -7,7 +7,7 @@ use crate::collections::{Body, Delivery, GroupChange, Side, StreamId};
 use crate::command::MessageKind;
 use crate::keyspace::code::*;
 use crate::keyspace::{Db, Decoded, Decoder, Entry, MalformedEffect};
-use crate::replication::ASIDE;
+use crate::replication::{ASIDE, IF_KNOWN};
 use crate::resp::{Protocol, Reply};
 use crate::storage::encode_payload;
 
@@ -143,9 +143,14 @@ impl<'e> Run<'_, 'e> {
         if let Some((name, (db, key))) = self.open.take() {
             self.translator.begin(db);
             let Translator { out, args, .. } = self.translator;
-            out.array(2 + std::mem::take(&mut self.arg_count));
-            out.bulk(name);
-            out.bulk(key);
+            let start: &[&[u8]] = match name {
+                "HPEXPIREAT" | "HPERSIST" => {
+                    &[b"EVAL", IF_KNOWN.as_bytes(), b"1", key, name.as_bytes()]
+                }
+                _ => &[name.as_bytes(), key],
+            };
+            out.array(start.len() + std::mem::take(&mut self.arg_count));
+            start.iter().for_each(|word| out.bulk(word));
             out.raw(args.bytes());
             args.truncate(0);
         }

@@ -31,6 +31,7 @@ fn reply_words(reply: &mut Reply, words: &[(bool, &str)]) {
 fn is_read_only(spec: &Spec) -> bool {
     (matches!(spec.handler, Handler::Read(_))
         || spec.flags & (Flags::SCRIPT | Flags::MAY_WRITE) == Flags::SCRIPT)
+        && spec.group != "cluster"
         && (!spec.keys.is_empty() || spec.flags.contains(Flags::WHOLE_KEYSPACE))
 }
 
@@ -43,6 +44,7 @@ fn fixed_places(find: Find) -> Option<(i64, i64, i64)> {
         Find::Counted(_)
         | Find::CountedPairs(_)
         | Find::SortDestination(_)
+        | Find::Migrated(_)
         | Find::GeoDestination { .. }
         | Find::Streams => None,
     }
@@ -53,6 +55,7 @@ fn keyword_places(find: Find) -> Option<(&'static str, usize, i64, i64)> {
     match find {
         Find::GeoDestination { word, from } => Some((word, from, 0, 0)),
         Find::SortDestination(_) => Some(("STORE", 2, 0, 0)),
+        Find::Migrated(_) => Some(("KEYS", 6, -1, 0)),
         Find::Streams => Some(("STREAMS", 1, -1, 2)),
         Find::Range { .. }
         | Find::Counted(_)
@@ -142,6 +145,7 @@ fn reply_info(reply: &mut Reply, spec: &Spec) {
         (has(Flags::FAST), "fast"),
         (has(Flags::BEFORE_LOGIN), "no_auth"),
         (has(Flags::NOT_IN_MULTI), "no_multi"),
+        (has(Flags::ASKING), "asking"),
         (
             spec.keys.iter().any(|keys| fixed_places(keys.0).is_none()),
             "movablekeys",
@@ -154,6 +158,7 @@ fn reply_info(reply: &mut Reply, spec: &Spec) {
         .unwrap_or(match spec.name {
             // Cluster clients send these where their channels belong.
             "spublish" => (1, 1, 1),
+            "migrate" => (3, 3, 1),
             "ssubscribe" | "sunsubscribe" => (1, -1, 1),
             _ => (0, 0, 0),
         });

@@ -103,7 +103,7 @@ pub fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Outcom
     reply.count(session.client.id as usize);
     let is_replica = session.server.engine.role().is_replica();
     let role = if is_replica { "replica" } else { "master" };
-    ["mode", "standalone", "role", role, "modules"]
+    ["mode", session.server.mode(), "role", role, "modules"]
         .iter()
         .for_each(|text| reply.bulk(text));
     reply.array(0);

@@ -16,7 +16,8 @@ mod slowlog;
 use std::time::Instant;
 
 use super::session::Session;
-use crate::command::{Error, Handler, Outcome, SessionCommand, Spec, parse_db};
+use crate::cluster::Asker;
+use crate::command::{Error, Flags, Handler, Outcome, SessionCommand, Spec, parse_db};
 use crate::engine::{Caller, Command, Occasion};
 use crate::resp::{Args, Reply};
 
@@ -68,7 +69,11 @@ pub async fn run(
 
 /// These commands go through a whole table for each argument, on a thread that serves others.
 fn is_oversized(own: SessionCommand, args: Args<'_>) -> bool {
-    const MAX_ARGS: usize = 1024;
+    let max_args = if own == SessionCommand::Acl {
+        8192
+    } else {
+        1024
+    };
     const MAX_BYTES: usize = 256 << 10;
     matches!(
         own,
@@ -81,12 +86,12 @@ fn is_oversized(own: SessionCommand, args: Args<'_>) -> bool {
             | SessionCommand::CommandDocs
             | SessionCommand::CommandList
             | SessionCommand::LatencyHistogram
-    ) && (args.len() > MAX_ARGS || args.iter().map(<[u8]>::len).sum::<usize>() > MAX_BYTES)
+    ) && (args.len() > max_args || args.iter().map(<[u8]>::len).sum::<usize>() > MAX_BYTES)
 }
 
 async fn dispatch(
     session: &mut Session,
-    spec: &Spec,
+    spec: &'static Spec,
     own: SessionCommand,
     args: Args<'_>,
     reply: &mut Reply,
@@ -167,6 +172,9 @@ async fn dispatch(
         SessionCommand::ConfigSet => {
             settings::set(session, args.tail(2))?;
             server.replication.apply_settings().await;
+            if let Some(cluster) = server.cluster.as_ref().filter(|_| !server.is_loading()) {
+                cluster.take_up_settings().await;
+            }
             settings::meet_memory_limit(&server).await;
             reply.ok();
         }
@@ -201,6 +209,22 @@ async fn dispatch(
         SessionCommand::ReplConf => replication::introduce(session, args, reply)?,
         SessionCommand::Role => replication::role(&server, reply).await,
         SessionCommand::Wait => replication::wait(session, args, reply).await?,
+        SessionCommand::Asking => session.set_mode(Flags::ASKING, true).map(|()| reply.ok())?,
+        SessionCommand::ReadOnly(is_on) => session
+            .set_mode(Flags::READONLY, is_on)
+            .map(|()| reply.ok())?,
+        SessionCommand::Cluster => {
+            let asker = Asker {
+                is_tls: session.client.is_tls,
+                local_host: session.client.local_host(),
+            };
+            server
+                .cluster
+                .as_ref()
+                .ok_or(Error::NoCluster)?
+                .run(spec, args, asker, reply)
+                .await?
+        }
         SessionCommand::Shutdown => return Err(persistence::shut_down(&server, args).await),
     }
     Ok(())

@@ -89,6 +89,7 @@ pub fn set(session: &Session, pairs: Args<'_>) -> Outcome {
 
 /// Evicts down to a limit that has been lowered. What takes long goes on in the background.
 pub async fn meet_memory_limit(server: &Server) {
+    memory::share_out_spares(&server.engine.config.load());
     let engine = &*server.engine;
     let evict = async {
         while engine.is_over_memory_limit(&engine.config.load_full())
@@ -131,7 +132,9 @@ fn rewrite_file(path: &Path, config: &Config, users: &Users) -> io::Result<()> {
         file.set_permissions(permissions)?;
         file.write_all(&text)?;
         // The next start must not be refused.
-        Config::from_file(&temporary_for(&path)).map(drop)
+        Users::load(&Config::from_file(&temporary_for(&path))?)
+            .map(drop)
+            .map_err(io::Error::other)
     };
     write_atomically(&path, write).map(drop)
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use super::fill::BULKY_BYTES;
 use super::wire::Until;
 use super::{Connection, spares};
 use crate::command::{Error, Handler, SessionCommand};
@@ -15,6 +16,8 @@ use crate::telemetry::ErrorCode;
 impl Connection {
     pub(super) async fn run_batch(&mut self) -> io::Result<()> {
         let (mut next, count) = (0, self.batch.unit_count());
+        let is_bulky = self.batch.commands.size_bytes() > count * BULKY_BYTES;
+        let _passing = is_bulky.then(|| self.session.server.engine.limit.note_bulky_request());
         if count > 0 {
             self.note_activity(true);
         }

@@ -15,7 +15,7 @@ const BATCH_UNITS: usize = 256;
 /// A batch copies its requests, and far more than this may have been read ahead.
 const BATCH_BYTES: usize = 1 << 20;
 /// Copying and hashing a longer request, or transaction, would keep other clients waiting.
-const BULKY_BYTES: usize = 512 << 10;
+pub const BULKY_BYTES: usize = 512 << 10;
 
 impl Connection {
     /// Parses requests into the batch, until there are no more or one has to wait for the rest.

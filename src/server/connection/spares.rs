@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 
 use crate::engine::Batch;
+use crate::memory::spare_bytes;
 
 /// A connection keeps a buffer of up to this size for itself.
 pub const KEPT_BYTES: usize = 4 << 10;
@@ -21,7 +22,7 @@ impl<T> Spares<T> {
         let mut spares = self.0.borrow_mut();
         // Each is listed with the size of all up to it.
         let total_bytes = bytes + spares.last().map_or(0, |&(_, total)| total);
-        if bytes <= MAX_SPARE_BYTES && total_bytes <= MAX_TOTAL_BYTES {
+        if bytes <= MAX_SPARE_BYTES && total_bytes <= spare_bytes(MAX_TOTAL_BYTES) {
             spares.push((spare, total_bytes));
         }
     }

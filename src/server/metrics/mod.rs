@@ -1,5 +1,6 @@
 //! The Prometheus series. A scrape only loads counts that others keep, so it waits for no shard.
 
+mod cluster;
 mod scrape;
 
 use super::{Server, VERSION};
@@ -18,6 +19,7 @@ pub fn render(server: &Server) -> String {
     clients(server, &scrape);
     persistence(server, &mut scrape);
     replication(server, &scrape);
+    cluster::add(server, &scrape);
     process(server, &mut scrape);
     scrape.render()
 }

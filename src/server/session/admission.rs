@@ -2,7 +2,7 @@
 
 use super::transaction::Transaction;
 use super::{Flow, Session, scripts};
-use crate::command::{Error, Flags, Handler, Outcome, SessionCommand, Spec};
+use crate::command::{Error, Flags, Handler, SessionCommand, Spec};
 use crate::config::Config;
 use crate::engine::{Batch, Command};
 use crate::resp::Args;
@@ -14,7 +14,7 @@ fn is_http(name: &[u8]) -> bool {
 }
 
 #[inline]
-fn is_exec(spec: &Spec) -> bool {
+pub(super) fn is_exec(spec: &Spec) -> bool {
     matches!(spec.handler, Handler::Session(SessionCommand::Exec))
 }
 
@@ -30,6 +30,7 @@ impl Session {
         }
     }
 
+    /// Returns the flags that the request's unit is to get.
     #[inline]
     pub(super) fn admit(
         &self,
@@ -37,7 +38,7 @@ impl Session {
         args: Args<'_>,
         config: &Config,
         is_full: bool,
-    ) -> Outcome {
+    ) -> Result<Flags, Error> {
         let flags = self.flags_of(spec);
         if !spec.accepts(args.len()) {
             return Err(Error::Arity(spec.name));
@@ -60,6 +61,13 @@ impl Session {
                 .server
                 .refuse(&self.client, denial, spec, args, context));
         }
+        if self.server.is_loading()
+            && !flags.contains(Flags::WHILE_LOADING)
+            && self.routing.is_some()
+        {
+            return Err(Error::Loading);
+        }
+        let marks = self.route(spec, args)?;
         if self.is_monitor
             && (!spec.keys.is_empty()
                 || flags.intersects(Flags::WHOLE_KEYSPACE | Flags::PUBLISHES | Flags::SCRIPT))
@@ -86,7 +94,7 @@ impl Session {
         if self.server.is_loading() && !flags.contains(Flags::WHILE_LOADING) {
             return Err(Error::Loading);
         }
-        Ok(())
+        Ok(marks)
     }
 
     /// Whether taking this request would put a write in the batch.
@@ -124,13 +132,23 @@ impl Session {
         if spec.is_some_and(is_exec) {
             self.end_transaction();
             batch.push_reply(|reply| self.server.engine.fail(&error.for_exec(), reply));
-            return Flow::More;
+            return self.end_command(spec);
         }
         if let Some(transaction) = &mut self.transaction {
             transaction.has_failed = true;
         }
         batch.push_reply(|reply| self.server.engine.fail(error, reply));
-        Flow::More
+        self.end_command(spec)
+    }
+
+    /// Even a refused command uses up what was meant for the next one.
+    fn end_command(&mut self, spec: Option<&Spec>) -> Flow {
+        self.end_asking(spec);
+        if self.end_caching_exception() {
+            Flow::Run
+        } else {
+            Flow::More
+        }
     }
 
     #[cold]

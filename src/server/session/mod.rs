@@ -1,6 +1,7 @@
 //! A connection's state, and what becomes of each request: refused, queued, or added to the batch.
 
 mod admission;
+mod routing;
 pub mod scripts;
 mod subscriptions;
 mod tracking;
@@ -21,6 +22,7 @@ use crate::keyspace::{Db, now_ms};
 use crate::replication::{Introduction, Request};
 use crate::resp::{Args, Protocol, Reply};
 use crate::telemetry::Lane;
+use routing::Routing;
 use transaction::Transaction;
 
 /// What the connection is to do after a request.
@@ -62,7 +64,11 @@ pub struct Session {
     /// For its next batch.
     pub standing: Standing,
     tracking: Option<Box<tracking::Tracking>>,
+    /// Its last transaction has read keys before its own CLIENT TRACKING could run.
+    has_untracked_reads: bool,
     is_monitor: bool,
+    /// `None` outside a cluster.
+    routing: Option<Routing>,
     pub is_closing: bool,
 
     /// What has come of making room under `maxmemory`. It holds for the next batch.
@@ -105,11 +111,17 @@ impl Session {
                 client_id: client.id,
                 rules_version,
                 is_restricted: user.is_restricted(),
+                is_in_cluster: server.cluster.is_some(),
                 ..Standing::default()
             },
             user,
             tracking: None,
+            has_untracked_reads: false,
             is_monitor: false,
+            routing: server.cluster.as_ref().map(|cluster| Routing {
+                layout: cluster.layout.load_full(),
+                modes: Flags::empty(),
+            }),
             server,
             client,
             home,
@@ -166,6 +178,11 @@ impl Session {
     #[cold]
     fn take_up_rules(&mut self) {
         self.standing.rules_version = self.server.engine.rules_version();
+        if let Some((routing, cluster)) = self.routing.as_mut().zip(self.server.cluster.as_ref()) {
+            routing.layout = cluster.layout.load_full();
+            // It may have subscribed just after its slot had left.
+            self.server.leave_foreign_channels(&self.client);
+        }
         match self.server.users.load().get(&self.user.name) {
             Some(user) if may_stay(user, &self.client) => self.become_user(user.clone()),
             _ => self.is_closing = true,
@@ -217,6 +234,7 @@ impl Session {
         self.end_subscriptions();
         (self.replies, self.standing.is_no_touch) = (Replies::On, false);
         self.set_name(String::new());
+        let _ = self.set_mode(Flags::ASKING | Flags::READONLY, false);
         let mut labels = self.client.labels.lock();
         (labels.is_no_evict, labels.is_no_touch) = (false, false);
     }
@@ -250,9 +268,10 @@ impl Session {
             }
             batch.set_out_of_memory(is_full);
         }
-        if let Err(error) = self.admit(spec, args, config, is_full) {
-            return self.refuse(Some(spec), &error, batch);
-        }
+        let marks = match self.admit(spec, args, config, is_full) {
+            Ok(marks) => marks,
+            Err(error) => return self.refuse(Some(spec), &error, batch),
+        };
         if self.client.is_subscriber()
             && self.protocol == Protocol::Resp2
             && let Some(flow) = self.accept_from_subscriber(spec, args, batch)
@@ -271,19 +290,33 @@ impl Session {
         {
             return Flow::Again;
         }
+        let units = batch.unit_count();
         let flow = self.take(spec, args, config, batch);
+        if !marks.is_empty() {
+            if batch.unit_count() > units {
+                batch.mark(marks);
+            }
+            self.end_asking(Some(spec));
+        }
         if self.tracking.is_some() || self.server.engine.channels.monitors.want(spec) {
             return self.after_taking(spec, flow);
         }
         flow
     }
 
+    /// Returns whether CLIENT CACHING was in force.
+    fn end_caching_exception(&mut self) -> bool {
+        self.transaction.is_none()
+            && self
+                .tracking
+                .as_mut()
+                .is_some_and(|own| std::mem::take(&mut own.has_exception))
+    }
+
     /// Ends the batch if the next command is tracked otherwise, or would be shown too soon.
     #[cold]
     fn after_taking(&mut self, spec: &Spec, flow: Flow) -> Flow {
-        let is_over = self.transaction.is_none() && !spec.name.starts_with("client|");
-        let had_exception = (self.tracking.as_mut())
-            .is_some_and(|own| is_over && std::mem::take(&mut own.has_exception));
+        let had_exception = !spec.name.starts_with("client|") && self.end_caching_exception();
         let shows_more =
             spec.flags.contains(Flags::SCRIPT) && self.server.engine.channels.monitors.want(spec);
         if flow == Flow::More && (had_exception || shows_more) {
@@ -305,8 +338,9 @@ impl Session {
             Handler::Session(own) => Some(own),
             _ => None,
         };
-        // What is queued is shown when it runs.
+        // What is queued is shown when it runs. A monitor would take its own line for its reply.
         if own != Some(SessionCommand::Exec)
+            && !self.is_monitor
             && !(self.transaction.is_some() && Transaction::queues(own))
         {
             self.server.engine.trace(
@@ -372,6 +406,7 @@ impl Session {
                 self.db = db;
                 acknowledge();
             }),
+            SessionCommand::Asking => self.set_mode(Flags::ASKING, true).map(|()| acknowledge()),
             SessionCommand::Watch => {
                 self.watch(command.args.tail(1), batch);
                 Ok(())

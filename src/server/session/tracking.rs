@@ -68,7 +68,10 @@ impl Tracking {
         }
         self.prefixes
             .extend(new.iter().map(|&prefix| prefix.into()));
-        if self.mode == Mode::Broadcast && self.prefixes.is_empty() {
+        if self.mode == Mode::Broadcast
+            && new.is_empty()
+            && !self.prefixes.contains(&Box::default())
+        {
             self.prefixes.push(Box::default());
         }
         Ok(())
@@ -224,6 +227,9 @@ impl Session {
             client: self.client.clone(),
             redirect,
         });
+        if std::mem::take(&mut self.has_untracked_reads) && self.is_in_exec {
+            cache.invalidate(None);
+        }
         let tracker = Tracker {
             cache,
             hears_own_writes: !new.skips_own_writes,
@@ -239,7 +245,9 @@ impl Session {
             "CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled",
         ))?;
         match (Word::new(answer).get(), tracking.mode) {
-            (b"yes", Mode::OptIn) | (b"no", Mode::OptOut) => tracking.has_exception = true,
+            (b"yes", Mode::OptIn) | (b"no", Mode::OptOut) => {
+                tracking.has_exception |= !self.is_in_exec
+            }
             (b"yes", _) => {
                 return Err(Error::Invalid(
                     "CLIENT CACHING YES is only valid when tracking is enabled in OPTIN mode.",

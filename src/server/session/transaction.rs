@@ -82,6 +82,15 @@ impl Session {
         batch.push_watch(keys, watch.clone());
     }
 
+    /// The session's own commands run after the rest of their transaction, which is too late for these two.
+    fn track_ahead(&mut self, commands: &Commands, batch: &mut Batch) {
+        let specs = || (0..commands.count()).map(|at| commands.get(at).spec);
+        batch.standing.is_tracked |=
+            self.tracking.is_some() && specs().any(|spec| spec.name == "client|caching");
+        self.has_untracked_reads = !batch.standing.is_tracked
+            && specs().any(|spec| !spec.keys.is_empty() && !spec.flags.contains(Flags::WRITE));
+    }
+
     pub(super) fn exec(&mut self, batch: &mut Batch, exec: Command<'_>) -> Result<Flow, Error> {
         self.transaction
             .as_ref()
@@ -93,6 +102,9 @@ impl Session {
                 queued
                     .chain([exec])
                     .for_each(|command| self.server.engine.trace(&self.client.address, command));
+                if transaction.has_own_commands {
+                    self.track_ahead(&transaction.commands, batch);
+                }
                 batch.standing.rules_version =
                     batch.standing.rules_version.min(transaction.rules_version);
                 batch.push_transaction(&transaction.commands, watch);

@@ -1,4 +1,4 @@
-//! TLS for the link to a primary. As in Redis, its certificate must come from an authority that we
+//! TLS for the connections that we open. As in Redis, the other's certificate must come from an authority that we
 //! trust, whatever name it is for.
 
 use std::io;
@@ -16,6 +16,7 @@ use tokio_rustls::TlsConnector;
 use super::source::Source;
 use super::verifier::is_authority_itself;
 use super::{TlsError, authorities, provider, versions};
+use crate::cluster::Duplex;
 use crate::config::Config;
 use crate::replication::{Handshake, Stream};
 
@@ -80,7 +81,7 @@ pub fn connector(config: &Config) -> Result<TlsConnector, TlsError> {
     let (roots, authorities) = authorities(config)?;
     if roots.is_empty() {
         return Err(TlsError(
-            "tls-replication: needs tls-ca-cert-file or tls-ca-cert-dir".into(),
+            "TLS to another server needs tls-ca-cert-file or tls-ca-cert-dir".into(),
         ));
     }
     let verifier = AnyName {
@@ -128,4 +129,18 @@ pub fn secure(config: &Config, socket: TcpStream) -> Handshake {
         let handshake = connector.map_err(io::Error::other)?.connect(name, socket);
         Ok(Box::new(handshake.await?) as Box<dyn Stream>)
     })
+}
+
+/// For MIGRATE, which follows `tls-cluster`.
+pub fn wrap(config: &Config, socket: std::net::TcpStream) -> io::Result<Box<dyn Duplex>> {
+    if !config.cluster.is_tls {
+        return Ok(Box::new(socket));
+    }
+    let client = connector(config)
+        .map_err(io::Error::other)?
+        .config()
+        .clone();
+    let connection = rustls::ClientConnection::new(client, socket.peer_addr()?.ip().into())
+        .map_err(io::Error::other)?;
+    Ok(Box::new(rustls::StreamOwned::new(connection, socket)))
 }

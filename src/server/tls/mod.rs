@@ -22,7 +22,7 @@ use tokio_rustls::server::TlsStream;
 
 use crate::config::{ClientAuth, Config, TlsVersion};
 use crate::scheduler::Socket;
-pub use connector::{connector, secure};
+pub use connector::{connector, secure, wrap};
 use refusals::Refusals;
 use source::Source;
 use verifier::Verifier;
@@ -76,6 +76,14 @@ impl Tls {
             .inspect_err(|error| self.refusals.note(address, error))
             .ok()
     }
+}
+
+/// The bus has no password, so every node must show a certificate.
+pub fn bus_acceptor(config: &Config) -> Result<TlsAcceptor, TlsError> {
+    acceptor(&Config {
+        tls_auth_clients: ClientAuth::Required,
+        ..config.clone()
+    })
 }
 
 fn acceptor(config: &Config) -> Result<TlsAcceptor, TlsError> {

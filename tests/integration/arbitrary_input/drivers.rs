@@ -265,6 +265,14 @@ impl Shard {
 struct Alone;
 
 impl command::Host for Alone {
+    fn is_in_cluster(&self) -> bool {
+        true
+    }
+
+    fn courier(&self) -> Option<&dyn command::Courier> {
+        None
+    }
+
     fn max_string_bytes(&self) -> usize {
         1 << 16
     }

@@ -143,8 +143,9 @@ impl Tracking {
         }
     }
 
-    /// Call once the changes are published. `writer` is the client that has made them all.
-    pub fn invalidate(&self, keys: &[OwnedKey], writer: Option<u64>) {
+    /// Call once the changes are published. `writer` is the client that has made them all, and
+    /// `reader` the one that may have read them since.
+    pub fn invalidate(&self, keys: &[OwnedKey], writer: Option<u64>, reader: Option<u64>) {
         let trackers = self.trackers.read();
         let deaf = writer.filter(|id| {
             trackers
@@ -155,6 +156,9 @@ impl Tracking {
         for key in keys.iter().map(OwnedKey::key) {
             // One that is not told stays, as it may have read the key again since its write.
             let readers = self.keys.take(key, deaf).unwrap_or_default();
+            if let Some(id) = reader.filter(|id| readers.contains(id)) {
+                self.keys.enter(key, id, |_| true);
+            }
             readers
                 .into_iter()
                 .for_each(|id| trackers.tell(id, &[key.name]));

@@ -57,7 +57,9 @@ const SECTIONS: [Section; 11] = [
     ("CPU", cpu_use),
     ("Commandstats", command_stats),
     ("Errorstats", error_stats),
-    ("Cluster", |_, text| text.flag("cluster_enabled", false)),
+    ("Cluster", |server, text| {
+        text.flag("cluster_enabled", server.cluster.is_some())
+    }),
     ("Keyspace", keyspace),
 ];
 
@@ -102,7 +104,7 @@ fn about(server: &Server, text: &mut Text) {
     text.field("redis_version", REDIS_VERSION);
     text.field("server_name", "zshard");
     text.field("zshard_version", VERSION);
-    text.field("redis_mode", "standalone");
+    text.field("redis_mode", server.mode());
     text.field(
         "os",
         format_args!("{} {}", std::env::consts::OS, std::env::consts::ARCH),
