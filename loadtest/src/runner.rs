@@ -43,7 +43,7 @@ fn lineup(setup: &Setup, programs: &Programs) -> Vec<Program> {
     match setup.lineup {
         Lineup::Peers => lineup.extend_from_slice(&programs.peers),
         Lineup::Resharded(shards) => lineup.push(programs.subject.on_shards(shards)),
-        Lineup::Twin { .. } => lineup.push(Program {
+        Lineup::Twin { .. } | Lineup::Clustered => lineup.push(Program {
             name: "control".into(),
             ..programs.subject.clone()
         }),

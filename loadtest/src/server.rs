@@ -12,8 +12,8 @@ use tempfile::TempDir;
 
 use crate::client::{Address, Client};
 use crate::process::{Process, wait_until};
-use crate::programs::Program;
-use crate::workload::{Setup, Shards};
+use crate::programs::{Program, SUBJECT};
+use crate::workload::{Lineup, Setup, Shards};
 
 /// Peers free in the background and keep no histograms. They get no I/O threads, which
 /// would raise their CPU for each request.
@@ -72,6 +72,20 @@ impl Server {
             command.args(PEER_FLAGS.split_whitespace());
         }
 
+        let is_node = setup.lineup == Lineup::Clustered && program.name == SUBJECT;
+        if is_node {
+            let bus_port = free_ports()?
+                .into_iter()
+                .find(|free| ![port, metrics_port].contains(free))
+                .context("no port is free")?;
+            command.args([
+                "--cluster-enabled",
+                "yes",
+                "--cluster-port",
+                &bus_port.to_string(),
+            ]);
+        }
+
         let log = File::create(directory.path().join(LOG))?;
         let mut server = Self::at(Address::loopback(port), program.clone());
         server.local = Some(Local {
@@ -80,6 +94,9 @@ impl Server {
             directory,
         });
         server.await_ready().with_context(|| server.describe())?;
+        if is_node {
+            server.call("CLUSTER ADDSLOTSRANGE 0 16383")?;
+        }
         Ok(server)
     }
 

@@ -82,7 +82,7 @@ fn adapted(row: &Row, sweep: &Sweep) -> Result<Row> {
         _ => bail!("{name} cannot be swept: it is not plain traffic"),
     };
     ensure!(
-        !matches!(row.setup.lineup, Lineup::Twin { .. }),
+        !matches!(row.setup.lineup, Lineup::Twin { .. } | Lineup::Clustered),
         "{name} cannot be swept: it needs a control"
     );
     ensure!(

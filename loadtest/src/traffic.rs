@@ -56,7 +56,7 @@ pub fn fill(address: Address, fill: Fill) -> Result<()> {
     client.send(&batch)?;
     changed += client.receive(in_flight + batched)?;
 
-    let expected = fill.sum_of_replies();
+    let expected = fill.sum_of_replies().unwrap_or(changed as u64);
     ensure!(
         changed == expected as i64,
         "{} changed {changed} of {expected}",

@@ -55,6 +55,8 @@ pub enum Lineup {
     Zshards,
     /// zshard against itself on this many shards.
     Resharded(usize),
+    /// zshard as a cluster of one node, against itself on its own.
+    Clustered,
     /// Two zshards. Before their data, both get `both` and only the subject gets `subject`.
     Twin {
         both: Fill<'static>,
@@ -149,13 +151,15 @@ impl<'a> Fill<'a> {
             .sum()
     }
 
-    /// What its replies add up to. A push answers with the list's length so far.
-    pub fn sum_of_replies(self) -> u64 {
-        if !self.command.starts_with("RPUSH") {
-            return self.items();
+    /// What its replies add up to, if they are counts. A push answers with the list's length so far.
+    pub fn sum_of_replies(self) -> Option<u64> {
+        match self.command.split(' ').next()? {
+            "RPUSH" => {}
+            "ACL" | "CLUSTER" | "PFADD" | "SETBIT" | "XADD" | "XGROUP" => return None,
+            _ => return Some(self.items()),
         }
         let before_last = (0..self.members).step_by(self.per_command as usize);
-        self.keys * (before_last.sum::<u64>() + self.members)
+        Some(self.keys * (before_last.sum::<u64>() + self.members))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Loose entries on their way into leaves, with their members side by side in one buffer.
 
 use std::hint::select_unpredictable;
-use std::ops::Range;
+use std::ops::{Range, Deref};
 
 use super::block::{Block, NewEntry};
 use super::bytes::{append_short, common_prefix_len, compare_short};
@@ -48,7 +48,7 @@ impl Names {
         NewEntry {
             order: row.order,
             score: Score::new(row.score),
-            member: shared.map_or_else(|| &self.bytes[start..start + len], |shared| shared),
+            member: shared.map_or_else(|| &self.bytes[start..start + len], Deref::deref),
             shared,
         }
     }

@@ -249,3 +249,39 @@ fn frequency_counts_each_use_and_shows_the_hot_keys() {
         "{report}"
     );
 }
+
+#[test]
+fn buffers_do_not_take_the_place_of_keys() {
+    let server = Server::start();
+    let mut client = server.client();
+    limit(&mut client, "allkeys-lru");
+    in_parallel(10, |writer| {
+        cache(&mut server.client(), writer * 1000..(writer + 1) * 1000)
+    });
+    cache(&mut client, 10_000..14_000);
+    assert!(client.call("DBSIZE").int() > 2500);
+}
+
+#[test]
+fn large_write_evicts_little_more_than_its_size() {
+    let server = Setup::new()
+        .logged()
+        .flag("maxmemory", "30mb")
+        .flag("maxmemory-policy", "allkeys-lru")
+        .start();
+    let mut client = server.client();
+    cache(&mut client, 0..30_000);
+    let before = client.call("DBSIZE").int();
+    client.call_args(&["SET", "large", &"v".repeat(4 << 20)]);
+    cache(&mut client, 30_000..30_050);
+    let lost = before - client.call("DBSIZE").int();
+    assert!(lost < 9000, "{lost}");
+}
+
+#[test]
+fn long_scripts_that_eval_has_brought_leave_room_for_data() {
+    let server = Setup::new().flag("maxmemory", "40mb").start();
+    let (mut client, text) = (server.client(), "x".repeat(200_000));
+    client.apply((0..300).map(|n| format!(r#"EVAL "local s='{n}{text}' return 1" 0"#)));
+    client.check("SET k 1", "OK");
+}

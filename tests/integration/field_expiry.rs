@@ -50,3 +50,17 @@ fn dump_has_the_oldest_version_that_holds_its_data() {
         assert_eq!(setup.start().client().contents(), saved);
     }
 }
+
+#[test]
+#[ignore = "needs Redis"]
+fn replica_without_field_deadlines_keeps_the_writes_beside_them() {
+    let (primary, replica) = (Setup::new().logged().start(), Setup::peer().start());
+    replica
+        .client()
+        .apply([format!("REPLICAOF 127.0.0.1 {}", primary.port)]);
+    replica.client().await_info("master_link_status", "up");
+    let mut client = primary.client();
+    client.transaction(&["ZADD board 1 a", "HSET h a 1", "HEXPIRE h 100 FIELDS 1 a"]);
+    client.check("WAIT 1 0", "1");
+    replica.client().check("EXISTS board h", "2");
+}

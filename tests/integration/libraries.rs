@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use crate::cluster::{Node, create};
 use crate::support::{Setup, repo_path, run_ok};
 
 fn python(name: &str) -> Command {
@@ -51,4 +52,15 @@ scenarios! {
     node: bottleneck bullmq bullmq_flows rate_limiter_flexible redis_rank socket_io;
     php: symfony_messenger;
     ruby: sidekiq;
+}
+
+#[test]
+#[ignore = "needs the libraries: run tests/libraries/install"]
+fn cluster_clients_work_on_one_node_and_on_three() {
+    let (alone, three) = (Node::alone(Setup::new()), [(); 3].map(|()| Node::zshard()));
+    create(&three.each_ref());
+    for port in [alone.port, three[0].port] {
+        run_ok(python("redis_py_cluster").arg(port.to_string()));
+        run_ok(node("node_clusters").arg(port.to_string()));
+    }
 }

@@ -9,6 +9,7 @@ mod acl;
 mod admin;
 mod arbitrary_input;
 mod blocking;
+mod cluster;
 mod command_list;
 mod config_file;
 mod config_rewrite;

@@ -16,6 +16,7 @@ fn board_at(percent: usize, setup: &Setup, wear: impl FnOnce(&mut Client)) -> (S
     (server, client)
 }
 
+#[test]
 fn versions_that_only_a_save_holds_do_not_count() {
     let mut rng = fastrand::Rng::with_seed(1);
     let mut rescore = |_| {

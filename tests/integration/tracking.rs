@@ -144,3 +144,38 @@ fn no_cache_keeps_a_stale_value_however_reads_race_writes() {
         }
     }
 }
+
+#[test]
+fn no_way_of_reading_leaves_a_stale_value() {
+    for lines in [
+        "CLIENT TRACKING ON OPTIN; MULTI; CLIENT CACHING YES; GET k; EXEC",
+        "CLIENT TRACKING ON OPTOUT; CLIENT CACHING NO; GET; GET k",
+        "CLIENT TRACKING ON OPTOUT; MULTI; CLIENT CACHING NO; EXEC; GET k",
+        "CLIENT TRACKING ON; MULTI; SET k 1; GET k; EXEC",
+        "CLIENT TRACKING ON BCAST PREFIX a; CLIENT TRACKING ON BCAST",
+    ] {
+        let server = Server::start();
+        let mut cache = server.client().speaking(3);
+        cache.send_all(&Vec::from_iter(lines.split("; ").chain(["ECHO read"])));
+        while cache.read().to_string() != "'read'" {}
+        cache.send("ECHO quiet");
+        while cache.read().to_string() != "'quiet'" {}
+        server.client().apply(["SET k 2"]);
+        assert!(
+            cache.read().to_string().contains("'invalidate' ['k']"),
+            "{lines}"
+        );
+    }
+}
+
+#[test]
+fn reads_before_tracking_starts_and_pops_by_waiters_are_announced() {
+    let server = Server::start();
+    let (mut cache, _waiter) = (server.client().speaking(3), server.waiter("BLPOP q 0"));
+    let mut await_invalidation = |lines: &[&str]| {
+        cache.send_all(lines);
+        while !cache.read().to_string().contains("invalidate") {}
+    };
+    await_invalidation(&["MULTI", "CLIENT TRACKING ON NOLOOP", "GET k", "EXEC"]);
+    await_invalidation(&["MULTI", "RPUSH q x", "LRANGE q 0 -1", "EXEC"]);
+}

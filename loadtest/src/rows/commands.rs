@@ -69,6 +69,10 @@ pub static ROWS: &[Row] = &[
 
     row("access", "patterns-zadd", WITH_KEY_PATTERNS, Benchmark(ZADD), &[Times(Cpu, 0.9)]),
     row("access", "patterns-zrank", WITH_KEY_PATTERNS, Benchmark(ZRANK), &[Times(Cpu, 0.9)]),
+
+    row("cluster", "cluster-zadd", CLUSTERED, Benchmark(ZADD), &[Times(Cpu, 0.95)]),
+    row("cluster", "cluster-zrank", CLUSTERED, Benchmark(ZRANK), &[Times(Cpu, 0.95)]),
+    row("cluster", "cluster-new-keys", CLUSTERED, Benchmark(from_empty(piped(&["SADD k:{r} 1"], 100 * M, 320 * K))), &[Times(Cpu, 0.95)]),
 ];
 
 const NOT_BEHIND: &[Goal] = &[Times(Cpu, 1.0), Times(BytesPerMember, 1.0)];
@@ -182,6 +186,11 @@ const WITH_KEY_PATTERNS: Setup = Setup {
         "1M members, for a user with three key patterns (control: unrestricted)",
         BIG.data,
     )
+};
+
+const CLUSTERED: Setup = Setup {
+    lineup: Lineup::Clustered,
+    ..data("1M members, in cluster mode (control: without)", BIG.data)
 };
 
 const fn overlapping(members: u64) -> [Fill<'static>; 2] {

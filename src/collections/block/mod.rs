@@ -244,6 +244,21 @@ impl Block {
         }
     }
 
+    /// It wraps.
+    #[inline]
+    pub fn sum_of_orders(&self, range: Range<usize>) -> u64 {
+        match self.layout().order_bytes {
+            4 => self.orders().as_chunks().0[range]
+                .iter()
+                .map(narrow_order)
+                .fold(0, u64::wrapping_add),
+            _ => self.orders().as_chunks().0[range]
+                .iter()
+                .map(|bytes| u64::from_le_bytes(*bytes))
+                .fold(0, u64::wrapping_add),
+        }
+    }
+
     /// Starts loading the header and, unless the members are very short, all orders and tags.
     #[inline]
     pub fn prefetch_orders(&self) {

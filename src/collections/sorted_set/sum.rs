@@ -3,15 +3,16 @@
 
 use std::ops::Range;
 
-use super::SortedSet;
-use crate::collections::tree::Leaf;
-use crate::collections::{Direction, Score};
+use super::{Form, SortedSet};
+use crate::collections::Score;
+use crate::collections::tree::{Leaf, partition_point};
 
 const FRACTION_BITS: u32 = f64::MANTISSA_DIGITS - 1;
 /// The exponent of the least float.
 const LEAST_EXPONENT: i32 = -1074;
 /// Room for the greatest float, and for the carries of 2^64 of them.
 const LIMBS: usize = 35;
+const LEAVES_AHEAD: usize = 8;
 
 /// A whole number of least floats, 64 bits to a limb. The carries wait in the limbs' high halves.
 struct Exact {
@@ -78,17 +79,42 @@ impl SortedSet {
             infinite: 0.0,
         };
         // A leaf has too few scores to overflow a word, and most have one exponent.
-        self.for_each_leaf(ranks, Direction::Rising, |block, range| {
-            let (mut head, mut count, mut fractions) = (0, 0, 0);
-            for bits in range.map(|index| Score::from_order(block.order(index)).get().to_bits()) {
-                if bits >> FRACTION_BITS != head {
-                    sum.add(head, count, fractions);
-                    (head, count, fractions) = (bits >> FRACTION_BITS, 0, 0);
-                }
-                (count, fractions) = (count + 1, fractions + (bits & ((1 << FRACTION_BITS) - 1)));
+        let leaves = match &self.0 {
+            Form::Small(block) => vec![(block, ranks)],
+            Form::Large(large) => large.order.list_leaves(ranks),
+        };
+        for (at, (block, range)) in leaves.iter().enumerate() {
+            leaves
+                .get(at + LEAVES_AHEAD)
+                .inspect(|(ahead, _)| ahead.prefetch_orders());
+            let bits = |index| Score::from_order(block.order(index)).get().to_bits();
+            let mut start = range.start;
+            while start < range.end {
+                let (first, head) = (bits(start), bits(start) >> FRACTION_BITS);
+                let end = match bits(range.end - 1) >> FRACTION_BITS == head {
+                    true => range.end,
+                    false => partition_point(start..range.end, |index| {
+                        bits(index) >> FRACTION_BITS == head
+                    }),
+                };
+                // With one sign and exponent, fractions differ by as much as their orders do.
+                let count = (end - start) as u64;
+                let rise = block
+                    .sum_of_orders(start..end)
+                    .wrapping_sub(block.order(start).wrapping_mul(count));
+                let level = (first & ((1 << FRACTION_BITS) - 1)) * count;
+                sum.add(
+                    head,
+                    count,
+                    if head >> 11 == 0 {
+                        level + rise
+                    } else {
+                        level - rise
+                    },
+                );
+                start = end;
             }
-            sum.add(head, count, fractions);
-        });
+        }
         Score::new(sum.rounded())
     }
 }

@@ -90,6 +90,10 @@ impl Setup {
         setup
     }
 
+    pub fn is_redis_7(&self) -> bool {
+        self.peer.as_deref() == Some(Path::new("redis-server"))
+    }
+
     pub fn flag(mut self, name: &str, value: impl ToString) -> Self {
         self.flags.insert(name.into(), value.to_string());
         self
