@@ -30,7 +30,9 @@ pub type Category = (&'static str, fn(&Spec) -> bool);
 pub const CATEGORIES: [Category; 21] = [
     ("keyspace", is_about_keys),
     ("read", is_read),
-    ("write", |spec| spec.flags.contains(Flags::WRITE)),
+    ("write", |spec| {
+        spec.flags.contains(Flags::WRITE) || spec.name == "function|restore"
+    }),
     ("set", |spec| spec.group == "set" || is_sort(spec)),
     ("sortedset", |spec| {
         spec.group == "sorted-set" || is_sort(spec)

@@ -12,7 +12,7 @@ const ABSENT: &str = "
     command|getkeysandflags debug failover fcall fcall_ro function|delete function|flush function|kill function|load
     function|stats hotkeys latency|doctor latency|graph lolwut
     memory|doctor memory|malloc-stats memory|purge memory|stats module pfdebug pfselftest script|debug script|show
-    trimslots vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim waitaof
+    vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim waitaof
     xcfgset xidmprecord
 ";
 

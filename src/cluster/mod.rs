@@ -63,16 +63,15 @@ const BUS_PORT_OFFSET: u16 = 10_000;
 const MAX_RELAYED_BYTES: usize = 256 << 20;
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 
-/// Ends a pause early.
-pub type Resume = Box<dyn FnOnce() + Send>;
-
 /// What the cluster needs of the server around it.
 pub trait Premises: Send + Sync {
     /// Ends once no write is under way.
     fn pause_writes(
         self: Arc<Self>,
         duration: Duration,
-    ) -> Pin<Box<dyn Future<Output = Resume> + Send>>;
+    ) -> Pin<Box<dyn Future<Output = ()> + Send>>;
+
+    fn resume_writes(&self);
 
     fn note_new_layout(&self);
 

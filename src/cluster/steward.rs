@@ -24,16 +24,15 @@ pub async fn run(
     premises: Arc<dyn Premises>,
     mut chores: mpsc::UnboundedReceiver<Chore>,
 ) {
-    let mut resume = None;
     while let Some(chore) = chores.recv().await {
         match chore {
             Chore::Follow(primary) => _ = cluster.replication.set_primary(primary, || ()).await,
             Chore::PauseWrites(duration) => {
-                resume = Some(premises.clone().pause_writes(duration).await);
+                premises.clone().pause_writes(duration).await;
                 let offset = cluster.replication.exact_summary().await.offset;
                 cluster.tell(move |driver| driver.bus.note_pause(offset));
             }
-            Chore::ResumeWrites => resume.take().into_iter().for_each(|resume| resume()),
+            Chore::ResumeWrites => premises.resume_writes(),
             Chore::DropKeys(slots) => _ = tokio::spawn(drop_keys(cluster.clone(), slots)),
             Chore::Mark(reached) => _ = reached.send(()),
         }

@@ -1,5 +1,6 @@
 //! Keeps the table on disk.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -7,7 +8,7 @@ use super::nodes_file;
 use super::table::Table;
 use crate::config::Config;
 use crate::keyspace::now_ms;
-use crate::storage::write_atomically;
+use crate::storage::{replace_lazily, write_atomically};
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -60,7 +61,13 @@ impl Store {
 
     pub fn write(&mut self, table: &Table) -> io::Result<()> {
         let text = nodes_file::write(table);
-        write_atomically(&self.path, |file| file.write_all(text.as_bytes()))?;
+        let fill = |file: &mut File| file.write_all(text.as_bytes());
+        // A slot's move makes several changes, and most carry no promise to other nodes.
+        if self.text.is_empty() || self.epochs != epochs_of(table) {
+            write_atomically(&self.path, fill)?;
+        } else {
+            replace_lazily(&self.path, fill)?;
+        }
         (self.text, self.epochs) = (text, epochs_of(table));
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Loose entries on their way into leaves, with their members side by side in one buffer.
 
 use std::hint::select_unpredictable;
-use std::ops::{Range, Deref};
+use std::ops::{Deref, Range};
 
 use super::block::{Block, NewEntry};
 use super::bytes::{append_short, common_prefix_len, compare_short};

@@ -730,6 +730,8 @@ fn rows() -> Vec<Spec> {
                 "Removes every key of every database.";
             "swapdb", 3, NO_KEYS, [STANDALONE WHOLE_KEYSPACE FAST DANGEROUS], Write(keys::swapdb),
                 "Exchanges two databases.";
+            "trimslots", -5, NO_KEYS, [WHOLE_KEYSPACE DANGEROUS], Write(slots::trim),
+                "Removes the keys of slots, for a primary that has given them away.";
             "time", 1, NO_KEYS, [WHILE_LOADING FAST], Read(keyless::time),
                 "Gives the server's time.";
             "info", -1, NO_KEYS, [WHILE_LOADING DANGEROUS], Session(SessionCommand::Info),

@@ -20,7 +20,9 @@ impl When {
     pub fn holds(&self, config: &Config) -> bool {
         let protocols = &config.tls_protocols;
         let allows_tls12 = protocols.is_empty() || protocols.contains(&TlsVersion::V1_2);
-        let has_tls = config.tls_port != 0 || config.tls_replication || config.cluster.is_tls;
+        let has_tls = config.tls_port != 0
+            || config.tls_replication
+            || (config.cluster.is_enabled && config.cluster.is_tls);
         match self {
             Self::Always => true,
             Self::WithTls => has_tls,

@@ -384,6 +384,7 @@ fn each_setting_changes_its_own_value_and_reads_back_what_it_shows() {
         "warning",
         "save now force",
         "systemd",
+        "hostname",
         "allchannels",
         "AKE",
         "normal 1 2 3 slave 268435456 67108864 60 pubsub 4 5 6",
@@ -502,7 +503,7 @@ fn random_lines_give_settings_or_a_one_line_error() {
 #[test]
 fn the_manual_lists_exactly_the_settings_of_the_table() {
     let row = |setting: &settings::Setting| {
-        let live = if matches!(setting.change, Change::Live | Change::WithoutEffect) {
+        let live = if setting.change == Change::Live {
             "yes"
         } else {
             "no"
@@ -510,7 +511,11 @@ fn the_manual_lists_exactly_the_settings_of_the_table() {
         let (name, default, help) = (setting.name, default_text(setting), setting.help);
         format!("| `{name}` | {default} | {live} | {help} |")
     };
-    let expected: Vec<_> = SETTINGS.iter().map(row).collect();
+    let expected: Vec<_> = SETTINGS
+        .iter()
+        .filter(|setting| setting.change != Change::WithoutEffect)
+        .map(row)
+        .collect();
     let documented: Vec<_> = include_str!("../../docs/configuration.md")
         .lines()
         .skip_while(|line| *line != "## Settings")

@@ -15,7 +15,8 @@ const REPORT_BYTES: isize = 32 * 1024;
 
 /// The system maps a block this large by itself, so it grows without a copy and goes back as it is
 /// freed. mimalloc would keep each smaller size that a huge request or reply had passed through.
-const MAPPED_BYTES: usize = 8 << 20;
+/// A memory checker sees only the blocks of the system, so for one they all are.
+const MAPPED_BYTES: usize = if cfg!(memory_checker) { 1 } else { 8 << 20 };
 
 static USED_BYTES: AtomicIsize = AtomicIsize::new(0);
 

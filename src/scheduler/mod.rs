@@ -41,7 +41,7 @@ pub enum NextTurn {
 }
 
 /// What the threads are to run. Any of them may call any method.
-pub trait Shards: Send + Sync + 'static {
+pub trait Turns: Send + Sync + 'static {
     /// Starts no further job after about this many commands.
     fn begin_turn(&self, shard: usize, steps: usize);
 
@@ -60,7 +60,7 @@ pub trait Shards: Send + Sync + 'static {
 }
 
 pub struct Scheduler {
-    shards: Box<dyn Shards>,
+    shards: Box<dyn Turns>,
     queues: RunQueues<Runnable>,
     loops: Box<[EventLoop]>,
     monitor: Monitor,
@@ -84,7 +84,7 @@ impl Wake for ShardWaker {
 impl Scheduler {
     /// Starts a thread for each shard. Their tasks get timers and blocking threads from `runtime`.
     pub fn start(
-        shards: impl Shards,
+        shards: impl Turns,
         count: usize,
         runtime: &tokio::runtime::Handle,
     ) -> io::Result<Arc<Self>> {

@@ -1,10 +1,11 @@
-//! Once a second: takes the command rate, and closes clients that have overstayed.
+//! Once a second: takes the command rate, frees idle buffers, and closes clients that have overstayed.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Server;
 use super::clients::Client;
+use super::connection::spares;
 use crate::config::Config;
 use crate::keyspace::{UnixMs, now_ms};
 
@@ -12,6 +13,7 @@ const TICK: Duration = Duration::from_secs(1);
 
 pub async fn run(server: Arc<Server>) {
     let (stats, mut counted, mut counted_at) = (&server.engine.stats, 0, Instant::now());
+    let mut had_spares = false;
     loop {
         tokio::time::sleep(TICK).await;
         let before = std::mem::replace(&mut counted, stats.commands_processed());
@@ -22,6 +24,9 @@ pub async fn run(server: Arc<Server>) {
             .commands_per_second
             .set((counted.saturating_sub(before) as f64 / seconds) as u64);
 
+        if std::mem::replace(&mut had_spares, spares::were_used()) && !had_spares {
+            tokio::spawn(server.scheduler.clone().run_on_each(spares::drop_all));
+        }
         server.couriers.close_idle();
         let config = server.engine.config.load_full();
         if config.timeout > 0

@@ -18,11 +18,24 @@ pub enum Paused {
     Everything,
 }
 
+/// Each has a pause of its own, which the other cannot lift.
+#[derive(Clone, Copy)]
+pub enum Pauser {
+    Operator,
+    Failover,
+}
+
+struct Hold {
+    paused: Paused,
+    ends_at: Instant,
+    timer: AbortHandle,
+}
+
 #[derive(Default)]
 pub struct Pause {
+    /// The strictest of the holds.
     paused: AtomicU8,
-    /// When it ends, and the task that sees to that.
-    end: Mutex<Option<(Instant, AbortHandle)>>,
+    holds: Mutex<[Option<Hold>; 2]>,
     lifted: Notify,
 }
 
@@ -56,42 +69,53 @@ impl Pause {
 
 impl Server {
     /// Returns once every write that was under way has committed, or is sure to wait for the end.
-    /// As in Redis, a pause that is in force only gets longer and stricter. Returns the end that was asked for.
+    /// As in Redis, a pause that is in force only gets longer and stricter.
     pub(super) async fn pause_clients(
         self: &Arc<Self>,
-        paused: Paused,
+        by: Pauser,
+        mut paused: Paused,
         duration: Duration,
-    ) -> Instant {
+    ) {
         const LONGEST: Duration = Duration::from_secs(1 << 30);
-        let asked = Instant::now() + duration.min(LONGEST);
         {
-            let (mut end, mut at) = (self.pause.end.lock(), asked);
-            if let Some((earlier, timer)) = end.take() {
-                timer.abort();
-                at = at.max(earlier);
+            let (mut holds, mut ends_at) = (
+                self.pause.holds.lock(),
+                Instant::now() + duration.min(LONGEST),
+            );
+            if let Some(earlier) = holds[by as usize].take() {
+                earlier.timer.abort();
+                (paused, ends_at) = (paused.max(earlier.paused), ends_at.max(earlier.ends_at));
             }
             let server = self.clone();
             let timer = tokio::spawn(async move {
-                tokio::time::sleep_until(at).await;
-                server.lift_pause(Some(at));
+                tokio::time::sleep_until(ends_at).await;
+                server.lift_pause(by, Some(ends_at));
             });
-            *end = Some((at, timer.abort_handle()));
+            holds[by as usize] = Some(Hold {
+                paused,
+                ends_at,
+                timer: timer.abort_handle(),
+            });
             self.pause.paused.fetch_max(paused as u8, SeqCst);
             self.engine.set_paused(true);
         }
         if !self.is_loading() {
             self.engine.at_quiescent_point(drop).await;
         }
-        asked
     }
 
     /// With a time, only if that is still its end.
-    pub(super) fn lift_pause(&self, due: Option<Instant>) {
-        let mut end = self.pause.end.lock();
-        if let Some((_, timer)) = end.take_if(|(at, _)| due.is_none_or(|due| due == *at)) {
-            timer.abort();
-            self.engine.set_paused(false);
-            self.pause.paused.store(Paused::Nothing as u8, SeqCst);
+    pub(super) fn lift_pause(&self, by: Pauser, due: Option<Instant>) {
+        let mut holds = self.pause.holds.lock();
+        if let Some(hold) =
+            holds[by as usize].take_if(|hold| due.is_none_or(|due| due == hold.ends_at))
+        {
+            hold.timer.abort();
+            let rest = holds.iter().flatten().map(|hold| hold.paused).max();
+            self.engine.set_paused(rest.is_some());
+            self.pause
+                .paused
+                .store(rest.unwrap_or(Paused::Nothing) as u8, SeqCst);
             self.pause.lifted.notify_waiters();
         }
     }

@@ -8,9 +8,9 @@ use std::time::Duration;
 use tokio::net::TcpStream;
 
 use super::clients::Client;
-use super::pause::Paused;
+use super::pause::{Paused, Pauser};
 use super::{Server, tls};
-use crate::cluster::{Premises, Resume};
+use crate::cluster::Premises;
 use crate::command::Interest;
 use crate::engine::{Frames, Subscriber};
 use crate::keyspace::slot_of;
@@ -21,11 +21,15 @@ impl Premises for Server {
     fn pause_writes(
         self: Arc<Self>,
         duration: Duration,
-    ) -> Pin<Box<dyn Future<Output = Resume> + Send>> {
+    ) -> Pin<Box<dyn Future<Output = ()> + Send>> {
         Box::pin(async move {
-            let end = self.pause_clients(Paused::Writes, duration).await;
-            Box::new(move || self.lift_pause(Some(end))) as Resume
+            self.pause_clients(Pauser::Failover, Paused::Writes, duration)
+                .await
         })
+    }
+
+    fn resume_writes(&self) {
+        self.lift_pause(Pauser::Failover, None);
     }
 
     fn note_new_layout(&self) {

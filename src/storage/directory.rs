@@ -136,11 +136,27 @@ pub fn write_atomically(
     path: &Path,
     write: impl FnOnce(&mut File) -> io::Result<()>,
 ) -> io::Result<File> {
+    write_and_rename(path, write, rename_durably)
+}
+
+/// The same in half the time, but a loss of power soon after may bring the old file back.
+pub fn replace_lazily(
+    path: &Path,
+    write: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<File> {
+    write_and_rename(path, write, |from, to| fs::rename(from, to))
+}
+
+fn write_and_rename(
+    path: &Path,
+    write: impl FnOnce(&mut File) -> io::Result<()>,
+    rename: fn(&Path, &Path) -> io::Result<()>,
+) -> io::Result<File> {
     let temporary = temporary_for(path);
     let written = File::create(&temporary).and_then(|mut file| {
         write(&mut file)?;
         file.sync_all()?;
-        rename_durably(&temporary, path)?;
+        rename(&temporary, path)?;
         Ok(file)
     });
     if written.is_err() {

@@ -23,7 +23,7 @@ mod value;
 
 pub use check::check;
 pub use dataset::{Dataset, Snapshot};
-pub use directory::{Directory, temporary_for, write_atomically};
+pub use directory::{Directory, replace_lazily, temporary_for, write_atomically};
 pub use dump::{encode_dump, read_dump};
 pub use error::Error;
 pub use lineage::Lineage;

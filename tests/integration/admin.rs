@@ -195,7 +195,7 @@ fn config_patterns_match_older_names_too() {
          CONFIG GET lua-time* => ['lua-time-limit' '5000']
          CONFIG GET primaryauth => ['primaryauth' '']",
     );
-    assert_eq!(client.call("CONFIG GET *slave*").items().len(), 2 * 9);
+    assert_eq!(client.call("CONFIG GET *slave*").items().len(), 2 * 11);
     // Without a wildcard it is a name, in which a backslash escapes nothing.
     client.check(r"CONFIG GET 'max\memory'", "[]");
 }

@@ -2,8 +2,8 @@
 
 mod building;
 mod combinations;
+mod hashes_lists_streams;
 mod integer_sets;
-mod other_types;
 mod pages;
 
 use std::collections::{BTreeMap, BTreeSet};

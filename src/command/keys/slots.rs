@@ -1,11 +1,12 @@
 //! The CLUSTER commands that are about the keys of a hash slot.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use crate::command::budget::cost;
 use crate::command::parse::int;
 use crate::command::{Call, Error, Outcome};
-use crate::keyspace::{Extent, Listing, Reader, SLOTS, slot_of};
+use crate::keyspace::{Extent, Listing, Reader, SLOTS, View, slot_of};
 use crate::resp::Args;
 
 pub fn parse_slot(word: &[u8]) -> Result<u16, Error> {
@@ -66,5 +67,48 @@ pub fn get_keys(reader: Reader<'_>, call: &mut Call<'_>) -> Outcome {
     call.reply.bulk_array(&Vec::from_iter(
         listing.keys.iter().take(count).map(|(name, _)| name),
     ));
+    Ok(())
+}
+
+/// Redis sends this to its replicas once it has given slots away in one step.
+pub fn trim(view: &mut View<'_>, call: &mut Call<'_>) -> Outcome {
+    if !call.is_replayed {
+        return Err(Error::Invalid("TRIMSLOTS is taken only from a primary"));
+    }
+    let edges = call
+        .args
+        .tail(3)
+        .iter()
+        .map(parse_slot)
+        .collect::<Result<Vec<_>, _>>()?;
+    let (runs, []) = edges.as_chunks() else {
+        return Err(Error::Syntax);
+    };
+    call.afford(usize::MAX, cost::CHANGE)?;
+    let shards = view.reader().lookup.shard_count();
+    let slots = || runs.iter().flat_map(|&[first, last]| first..=last);
+    // Outside a cluster, there is no index of slots.
+    let parts = match call.host.is_in_cluster() {
+        true => Vec::from_iter(slots().map(|slot| {
+            (
+                usize::from(slot) % shards,
+                Extent::Slot {
+                    slot,
+                    count: usize::MAX,
+                },
+            )
+        })),
+        false => Vec::from_iter((0..shards).map(|shard| (shard, Extent::ALL))),
+    };
+    let trimmed = HashSet::<u16>::from_iter(slots());
+    for (shard, extent) in parts {
+        let listing = view.reader().list(shard, extent).map(Cow::into_owned);
+        for (name, _) in listing.into_iter().flat_map(|listing| listing.keys) {
+            if trimmed.contains(&slot_of(&name)) {
+                view.remove(&name);
+            }
+        }
+    }
+    call.reply.ok();
     Ok(())
 }

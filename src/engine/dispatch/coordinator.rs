@@ -57,10 +57,14 @@ impl Engine {
         let holds_everything =
             matches!(gathered.participants[0].scope, Scope::Range(Range::All(_)));
         let (engine, is_script) = (self.clone(), gathered.job.plan.terms.script.is_some());
+        let moves_keys = gathered.job.plan.units()[0]
+            .flags
+            .contains(Flags::MOVES_KEYS);
         let run = move || engine.run_on_worker(gathered);
         drop(match (holds_everything, is_script) {
             (true, _) => self.workers.spawn_at_once(run),
             (false, true) => self.workers.spawn_script(run),
+            (false, false) if moves_keys => self.workers.spawn_courier(run),
             (false, false) => self.workers.spawn(run),
         });
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::engine::Engine;
-use crate::scheduler::{NextTurn, Scheduler, Shards};
+use crate::scheduler::{NextTurn, Scheduler, Turns};
 
 impl Engine {
     /// Starts the threads that run the shards.
@@ -29,7 +29,7 @@ impl Engine {
     }
 }
 
-impl Shards for Arc<Engine> {
+impl Turns for Arc<Engine> {
     fn begin_turn(&self, id: usize, steps: usize) {
         self.timed(id, || {
             let mut shard = self.cells[id].0.lock();

@@ -67,9 +67,9 @@ impl Bridge<'_, '_> {
         if batch.standing.is_restricted || self.invoker.context.has_new_rules_for(batch) {
             batch.authorize(command, Occasion::Script)?;
         }
-        self.slots
-            .as_mut()
-            .map_or(Ok(()), |slots| slots.admit(command))?;
+        self.slots.as_mut().map_or(Ok(()), |slots| {
+            slots.admit(command, self.invoker.context.has_new_rules_for(batch))
+        })?;
         let is_write =
             matches!(spec.handler, Handler::Write(_)) || spec.flags.contains(Flags::PUBLISHES);
         match spec.handler {
@@ -173,7 +173,7 @@ impl Bridge<'_, '_> {
         // The key may have left between the check and the read.
         if let Some(slots) = &mut self.slots
             && self.invoker.context.has_new_rules_for(self.invoker.batch)
-            && let Err(error) = slots.admit(Command { spec, db, args })
+            && let Err(error) = slots.admit(Command { spec, db, args }, true)
         {
             return Err(self.give_up(error));
         }

@@ -12,6 +12,9 @@ use crate::telemetry::cpu::lower_priority;
 /// Scripts have workers of their own, as they may never end.
 const SCRIPT_WORKERS: usize = 8;
 
+/// So has MIGRATE, which may wait for a worker of another server that is waiting for ours.
+const COURIERS: usize = 16;
+
 /// One job at a time has all keys. The others are for quiescent points, which also take turns.
 const URGENT_THREADS: usize = 8;
 
@@ -21,6 +24,7 @@ const IDLE_WORKER_LIFE: Duration = Duration::from_secs(1);
 pub struct Workers {
     workers: Option<Runtime>,
     script_workers: Option<Runtime>,
+    couriers: Option<Runtime>,
     urgent: Option<Runtime>,
 }
 
@@ -47,6 +51,7 @@ impl Workers {
         Ok(Self {
             workers: Some(pool("worker", shards.max(4), lower_priority)?),
             script_workers: Some(pool("script", shards.max(SCRIPT_WORKERS), lower_priority)?),
+            couriers: Some(pool("courier", COURIERS, || ())?),
             urgent: Some(pool("urgent", URGENT_THREADS, || ())?),
         })
     }
@@ -65,6 +70,13 @@ impl Workers {
         spawn_on(&self.script_workers, work)
     }
 
+    pub fn spawn_courier<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> JoinHandle<T> {
+        spawn_on(&self.couriers, work)
+    }
+
     /// For work that all shards wait for, and that so must not wait for a worker.
     pub fn spawn_at_once<T: Send + 'static>(
         &self,
@@ -79,6 +91,7 @@ impl Drop for Workers {
         let pools = [
             self.workers.take(),
             self.script_workers.take(),
+            self.couriers.take(),
             self.urgent.take(),
         ];
         pools

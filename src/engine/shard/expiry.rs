@@ -13,7 +13,7 @@ const KEYS_PER_TURN: usize = 256;
 /// So that slices do not pile up behind a slow disk.
 const MAX_PENDING_SLICES: usize = 16;
 /// How soon a due key comes up again if it is not reaped. Whoever has it will most likely do that.
-pub(super) const RETRY_MS: UnixMs = 20;
+pub(super) const REAP_RETRY_MS: UnixMs = 20;
 
 impl Shard {
     pub(super) fn earliest_timer(&self) -> Option<UnixMs> {
@@ -43,7 +43,7 @@ impl Shard {
         for (table, db) in self.versions.tables_in_use_mut().iter_mut().zip(0..) {
             while segments < KEYS_PER_TURN
                 && due.len() < KEYS_PER_TURN
-                && table.collect_due(db, now, now + RETRY_MS, &mut due)
+                && table.collect_due(db, now, now + REAP_RETRY_MS, &mut due)
             {
                 segments += 1;
             }

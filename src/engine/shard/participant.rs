@@ -1,7 +1,7 @@
 //! A shard's part in a job that the coordinator runs: it locks the keys and answers with copies of
 //! their entries, and later installs the changed ones and votes.
 
-use super::expiry::RETRY_MS;
+use super::expiry::REAP_RETRY_MS;
 use super::settle::{Owner, is_last};
 use super::{Holder, Shard, Task};
 use crate::collections::Loads;
@@ -28,7 +28,7 @@ impl Shard {
                     .iter()
                     .filter_map(|table| table.earliest_timer());
                 let reaps =
-                    !gathering.terms.needs_committed && timers.any(|at| at <= *now + RETRY_MS);
+                    !gathering.terms.needs_committed && timers.any(|at| at <= *now + REAP_RETRY_MS);
                 let reaps_at = reaps.then_some(*now);
                 (keys.chunks_mut(EXPECTED_ROWS))
                     .for_each(|keys| self.lock_keys(owner, index, keys, reaps_at));

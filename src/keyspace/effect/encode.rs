@@ -174,7 +174,10 @@ impl Effects {
             Effect::Trim(kept) => self.byte(STREAM_TRIM).number(kept as u64),
             Effect::DeleteEntry(id) => self.byte(STREAM_DELETE).stream_id(id),
             Effect::History(history) => self.byte(STREAM_HISTORY).history(history),
-            Effect::Other(encode) => encode(self),
+            Effect::Other(encode) => {
+                encode(self);
+                self
+            }
         };
     }
 }

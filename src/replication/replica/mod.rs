@@ -130,7 +130,7 @@ impl Replication {
             self.backlog.lock().forget();
             tracing::error!(
                 "Stopped following {primary}: {message}. The data stays as it was before that. \
-                 REPLICAOF starts a new sync"
+                 REPLICAOF, or in a cluster CLUSTER REPLICATE, starts a new sync"
             );
         } else if self
             .link()

@@ -7,7 +7,7 @@ use crate::keyspace::now_ms;
 use crate::resp::{Args, Reply, parse_int};
 use crate::server::Server;
 use crate::server::clients::Client;
-use crate::server::pause::Paused;
+use crate::server::pause::{Paused, Pauser};
 use crate::server::session::{Replies, Session};
 
 /// A label goes into lines of CLIENT LIST, which it must not be able to break.
@@ -189,6 +189,8 @@ pub async fn pause(server: &Arc<Server>, args: Args<'_>) -> Outcome {
         b"all" => Paused::Everything,
         _ => return Err(Error::Invalid("CLIENT PAUSE mode must be WRITE or ALL")),
     };
-    server.pause_clients(paused, parse_ms(args.at(2))?).await;
+    server
+        .pause_clients(Pauser::Operator, paused, parse_ms(args.at(2))?)
+        .await;
     Ok(())
 }

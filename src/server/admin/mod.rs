@@ -15,6 +15,7 @@ mod slowlog;
 
 use std::time::Instant;
 
+use super::pause::Pauser;
 use super::session::Session;
 use crate::cluster::Asker;
 use crate::command::{Error, Flags, Handler, Outcome, SessionCommand, Spec, parse_db};
@@ -144,7 +145,7 @@ async fn dispatch(
         SessionCommand::ClientReply => client::set_replies(session, args.at(2), reply)?,
         SessionCommand::ClientPause => client::pause(&server, args).await.map(|()| reply.ok())?,
         SessionCommand::ClientUnpause => {
-            server.lift_pause(None);
+            server.lift_pause(Pauser::Operator, None);
             reply.ok();
         }
         SessionCommand::ClientTracking => session.set_tracking(args).map(|()| reply.ok())?,

@@ -2,7 +2,7 @@
 
 mod execute;
 mod fill;
-mod spares;
+pub mod spares;
 mod wire;
 
 use std::io;

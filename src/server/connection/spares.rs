@@ -1,9 +1,11 @@
 //! Large buffers that a thread's connections take turns with, so that an idle one has none.
 
 use std::cell::RefCell;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::engine::Batch;
-use crate::memory::spare_bytes;
+use crate::memory::{self, spare_bytes};
 
 /// A connection keeps a buffer of up to this size for itself.
 pub const KEPT_BYTES: usize = 4 << 10;
@@ -17,8 +19,25 @@ thread_local! {
     pub static BATCHES: Spares<Batch> = const { Spares(RefCell::new(Vec::new())) };
 }
 
+static IS_IN_USE: AtomicBool = AtomicBool::new(false);
+
+/// Whether any thread has been given a spare since the last call.
+pub fn were_used() -> bool {
+    IS_IN_USE.swap(false, Relaxed)
+}
+
+/// Frees this thread's.
+pub fn drop_all() {
+    OUTPUTS.with(|spares| spares.0.take());
+    BATCHES.with(|spares| spares.0.take());
+    memory::report();
+}
+
 impl<T> Spares<T> {
     pub fn give(&self, spare: T, bytes: usize) {
+        if !IS_IN_USE.load(Relaxed) {
+            IS_IN_USE.store(true, Relaxed);
+        }
         let mut spares = self.0.borrow_mut();
         // Each is listed with the size of all up to it.
         let total_bytes = bytes + spares.last().map_or(0, |&(_, total)| total);

@@ -172,10 +172,10 @@ fn earlier_segment_that_is_short_missing_or_foreign_is_damage() {
 fn log_of_a_later_version_is_refused_as_such() {
     let (disk, _) = small_log();
     let mut bytes = fs::read(disk.segment(1)).unwrap();
-    bytes[8] = 3;
+    bytes[8] = 4;
     let checksum = crc32fast::hash(&bytes[..HEADER_BYTES - 4]);
     bytes[HEADER_BYTES - 4..HEADER_BYTES].copy_from_slice(&checksum.to_le_bytes());
     fs::write(disk.segment(1), bytes).unwrap();
     let refusal = disk.refusal();
-    assert!(matches!(refusal, Error::LaterVersion { version: 3, .. }));
+    assert!(matches!(refusal, Error::LaterVersion { version: 4, .. }));
 }

@@ -1,6 +1,6 @@
 //! Cluster mode: zshards alone, and beside real Redis and Valkey nodes.
 
-mod load;
+pub mod load;
 mod one_node;
 mod operations;
 mod two_nodes;
@@ -156,4 +156,52 @@ pub fn create(nodes: &[&Node]) {
         Vec::from_iter(nodes.iter().map(|node| node.address())).join(" ")
     ));
     check(nodes);
+}
+
+/// Gives each node but the last this many slots, so that moving them all is quick.
+pub fn form(nodes: &[&Node], slots: usize) {
+    for (at, node) in nodes.iter().enumerate() {
+        let last = if at + 1 == nodes.len() {
+            16383
+        } else {
+            (at + 1) * slots - 1
+        };
+        node.client().apply([
+            format!("CLUSTER ADDSLOTSRANGE {} {last}", at * slots),
+            format!("CLUSTER SET-CONFIG-EPOCH {}", at + 1),
+        ]);
+    }
+    nodes
+        .iter()
+        .for_each(|node| nodes.iter().for_each(|other| node.meet(other)));
+    await_agreement(nodes);
+}
+
+pub fn hand_over(to: &Node, from: &Node, all: &[&Node]) {
+    to.await_sync();
+    await_agreement(all);
+    to.client().check("CLUSTER FAILOVER", "OK");
+    wait_until("the replica has taken over", || to.is_primary());
+    from.await_sync();
+}
+
+/// Takes the steps that `redis-cli --cluster reshard` takes.
+pub fn move_slot_of(key: &str, source: &Node, target: &Node) {
+    let (mut from, mut to) = (source.client(), target.client());
+    let slot = from.call(&format!("CLUSTER KEYSLOT {key}")).int();
+    to.apply([format!("CLUSTER SETSLOT {slot} IMPORTING {}", source.id)]);
+    from.apply([format!("CLUSTER SETSLOT {slot} MIGRATING {}", target.id)]);
+    while let names @ [_, ..] = &from
+        .call(&format!("CLUSTER GETKEYSINSLOT {slot} 10"))
+        .texts()[..]
+    {
+        from.apply([format!(
+            r#"MIGRATE 127.0.0.1 {} "" 0 60000 KEYS {}"#,
+            target.port,
+            names.join(" ")
+        )]);
+    }
+    [to, from]
+        .iter_mut()
+        .for_each(|client| client.apply([format!("CLUSTER SETSLOT {slot} NODE {}", target.id)]));
 }

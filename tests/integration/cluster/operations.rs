@@ -1,7 +1,7 @@
 //! What an operator does to a cluster, under checked write load.
 
 use super::load::{Load, Router};
-use super::{Node, await_agreement, check, create, manage};
+use super::{Node, await_agreement, check, create, form, hand_over, manage};
 use crate::support::tls::Identity;
 use crate::support::{Setup, free_port, run_ok, wait_until};
 
@@ -22,25 +22,6 @@ fn reshard(from: &Node, to: &Node, slots: usize) {
     ));
 }
 
-/// Gives each node but the last this many slots, so that moving them all is quick.
-fn form(nodes: &[&Node], slots: usize) {
-    for (at, node) in nodes.iter().enumerate() {
-        let last = if at + 1 == nodes.len() {
-            16383
-        } else {
-            (at + 1) * slots - 1
-        };
-        node.client().apply([
-            format!("CLUSTER ADDSLOTSRANGE {} {last}", at * slots),
-            format!("CLUSTER SET-CONFIG-EPOCH {}", at + 1),
-        ]);
-    }
-    nodes
-        .iter()
-        .for_each(|node| nodes.iter().for_each(|other| node.meet(other)));
-    check(nodes);
-}
-
 fn grow_and_shrink([a, b, c, new]: &[Node; 4]) {
     create(&[a, b, c]);
     let (load, all) = (Load::start(&[a, b, c]), [a, b, c, new]);
@@ -50,6 +31,9 @@ fn grow_and_shrink([a, b, c, new]: &[Node; 4]) {
     check(&all);
     assert!(new.client().call("DBSIZE").int() > 0);
 
+    // As a replica, it would refuse the last steps of the rebalance.
+    new.client()
+        .apply(["CONFIG SET cluster-allow-replica-migration no"]);
     manage(&format!(
         "rebalance {} --cluster-weight {}=0",
         a.address(),
@@ -111,14 +95,6 @@ fn zshards_are_managed_by_redis_cli() {
 fn mix_is_managed_by_redis_cli() {
     grow_and_shrink(&[redis(), Node::zshard(), redis(), Node::zshard()]);
     grow_and_shrink(&[Node::zshard(), valkey(), valkey(), valkey()]);
-}
-
-fn hand_over(to: &Node, from: &Node, all: &[&Node]) {
-    to.await_sync();
-    await_agreement(all);
-    to.client().check("CLUSTER FAILOVER", "OK");
-    wait_until("the replica has taken over", || to.is_primary());
-    from.await_sync();
 }
 
 #[test]

@@ -255,3 +255,66 @@ fn migrate_works_outside_a_cluster_and_keeps_what_was_not_taken() {
     assert_mentions(&mover.read().to_string(), &["OK"]);
     to.check("GET c", "'3'");
 }
+
+#[test]
+fn unpause_does_not_lift_the_pause_of_a_failover() {
+    let [primary, replica] = pair(Node::zshard());
+    replica.follow(&primary);
+    await_agreement(&[&primary, &replica]);
+    // Its vote is never sent, so the failover goes no further than the pause.
+    primary.fill_disk();
+    replica.client().check("CLUSTER FAILOVER", "OK");
+    wait_until("it has been asked to vote", || {
+        primary.log().contains("Voting for")
+    });
+    let mut writer = primary.client();
+    writer.check("CLIENT UNPAUSE", "OK");
+    writer.send("SET a 1");
+    assert!(!writer.hears_within(std::time::Duration::from_millis(200)));
+}
+
+#[test]
+fn stalled_migrates_leave_the_workers_free() {
+    let (source, silent) = (
+        Server::start(),
+        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
+    );
+    let mut client = source.client();
+    client.fill_sorted_set("large", 0..50_000);
+    let stall = |n| {
+        let mut mover = source.client();
+        mover.apply([format!("SET k{n} 1")]);
+        mover.send(&format!(
+            "MIGRATE 127.0.0.1 {} k{n} 0 600000",
+            silent.local_addr().unwrap().port()
+        ));
+        (mover, silent.accept().unwrap())
+    };
+    let _stalled = Vec::from_iter((0..6).map(stall));
+    client.script("ZUNIONSTORE copy 1 large => 50000\nGET k1 => '1'");
+}
+
+#[test]
+fn trimslots_from_a_primary_removes_those_slots_keys() {
+    let commands = crate::support::encode_lines(&[
+        "MSET a 1 b 2 {b}c 3",
+        "TRIMSLOTS RANGES 1 3300 3301",
+        "SET {b}d 4",
+    ]);
+    for is_node in [false, true] {
+        let setup = Setup::new().logged();
+        std::fs::write(setup.path("appendonly.aof"), &commands).unwrap();
+        let server = if is_node {
+            Node::start(setup).server
+        } else {
+            setup.start()
+        };
+        assert_eq!(
+            server.client().call("KEYS *").sorted().texts(),
+            ["a", "{b}d"]
+        );
+        server
+            .client()
+            .check("TRIMSLOTS RANGES 1 0 16383", "-ERR ...");
+    }
+}

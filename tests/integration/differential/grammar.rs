@@ -239,7 +239,7 @@ fn fill(template: &str, rng: &mut Rng, members: usize, names: Names) -> String {
                 format!("{inputs}{} WEIGHTS{weights}", " <input>".repeat(inputs))
             }
             "inputs" | "weighted" => format!("{inputs}{}", " <input>".repeat(inputs)),
-            _ => super::other_types::hole(name, several)
+            _ => super::hashes_lists_streams::hole(name, several)
                 .unwrap_or_else(|| panic!("no such hole: {name}")),
         };
         fill(&template, rng, members, names)

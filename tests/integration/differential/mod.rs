@@ -8,7 +8,7 @@ mod bits;
 mod fields;
 mod grammar;
 mod groups;
-mod other_types;
+mod hashes_lists_streams;
 
 use std::mem::discriminant;
 use std::{env, mem};
@@ -72,7 +72,9 @@ impl Comparison {
                 _ => {}
             }
             for (command, ours, theirs) in results {
-                if !self.agree(&command[0], &ours, &theirs) {
+                if !self.agree(&command[0], &ours, &theirs)
+                    && (self.peer_is_redis_8 || !valkey_differs(&command, &theirs))
+                {
                     faults.push(format!("{command:?}\n  zshard {ours}\n  peer   {theirs}"));
                 }
             }
@@ -88,7 +90,7 @@ impl Comparison {
             let comparable = |reply| groups::comparable(name, reply, self.peer_is_redis_8);
             return comparable(ours) == comparable(theirs);
         }
-        if let Some(agrees) = other_types::agree(name, ours, theirs) {
+        if let Some(agrees) = hashes_lists_streams::agree(name, ours, theirs) {
             return agrees;
         }
         match (name, ours) {
@@ -139,9 +141,21 @@ fn needs_redis_8(command: &Args) -> bool {
         .any(|arg| WORDS.split(' ').any(|word| word == arg))
 }
 
+/// Where Valkey 8 parts from Redis, which zshard follows.
+fn valkey_differs(command: &Args, reply: &Reply) -> bool {
+    let errors = [
+        "-ERR the stream last element ID is 0-0",
+        "-ERR Unbalanced 'xread' list",
+    ];
+    (command[0] == "BITCOUNT" && command.len() == 3)
+        || errors
+            .iter()
+            .any(|error| reply.to_string().starts_with(error))
+}
+
 fn old_peer_differs(command: &Args) -> bool {
     matches!(command[0].as_str(), "ZRANK" | "ZREVRANK") && command.len() > 3
-        || other_types::old_peer_differs(command)
+        || hashes_lists_streams::old_peer_differs(command)
 }
 
 /// Reads that show every key, so that a wrong effect is caught soon after its cause.
