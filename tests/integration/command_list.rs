@@ -67,7 +67,7 @@ fn commands_that_the_manual_calls_absent_are_unknown() {
     let names: Vec<_> = rows
         .flat_map(|row| row.split('`').skip(1).step_by(2))
         .collect();
-    assert!(names.contains(&"FUNCTION"));
+    assert!(names.contains(&"FCALL"));
     for name in names {
         client.check(name, "-ERR unknown ...");
     }

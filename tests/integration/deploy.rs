@@ -82,11 +82,37 @@ fn proxy_passes_added_options_but_closes_on_commands_that_it_does_not_know() {
 #[ignore = "needs systemd-analyze"]
 fn systemd_finds_no_fault_in_the_unit() {
     let unit = fs::read_to_string(repo_path("deploy/zshard.service")).unwrap();
-    let unit = unit.replace("/usr/local/bin/zshard", env!("CARGO_BIN_EXE_zshard"));
+    let unit = unit.replace(
+        "ExecStart=zshard",
+        concat!("ExecStart=", env!("CARGO_BIN_EXE_zshard")),
+    );
     let setup = Setup::new();
     let path = setup.path("zshard.service");
     fs::write(&path, unit).unwrap();
     // A misspelt directive is only a warning, so the exit status is not enough.
     let report = run_ok(Command::new("systemd-analyze").arg("verify").arg(path));
     assert!(!report.contains("zshard"), "{report}");
+}
+
+#[test]
+fn every_line_of_the_packaged_configuration_is_a_setting() {
+    let server = Server::start();
+    let text = fs::read_to_string(repo_path("deploy/zshard.conf")).unwrap();
+    let lines = text.lines().map(|line| line.trim_start_matches("# "));
+    let settings =
+        Vec::from_iter(lines.filter(|line| {
+            (2..=3).contains(&line.split(' ').count()) && !line.ends_with(['.', ':'])
+        }));
+    assert!(settings.len() > 10);
+    for name in settings.iter().filter_map(|line| line.split(' ').next()) {
+        assert_eq!(
+            server
+                .client()
+                .call(&format!("CONFIG GET {name}"))
+                .items()
+                .len(),
+            2,
+            "{name}"
+        );
+    }
 }

@@ -4,7 +4,6 @@
 
 mod support;
 
-mod access;
 mod acl;
 mod admin;
 mod arbitrary_input;
@@ -21,6 +20,7 @@ mod expiry;
 mod extensions;
 mod field_expiry;
 mod geo;
+mod hashes_lists_streams;
 mod heavy_work;
 mod integer_sets;
 mod invariants;
@@ -32,7 +32,7 @@ mod maxmemory;
 mod metrics;
 mod monitor;
 mod moving_waiters;
-mod other_types;
+mod passwords;
 mod persistence;
 mod pipelines;
 mod process;

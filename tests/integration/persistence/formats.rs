@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::fs;
 
-use crate::support::{Client, Setup, repo_path, run_ok, zshard};
+use crate::support::{
+    Client, Server, Setup, now_ms, repo_path, run_ok, wait_past, wait_until, zshard,
+};
 
 const FORMATS: &str = "tests/fixtures/formats";
 
 #[track_caller]
-fn check_holds_the_v1_keys(client: &mut Client) {
+pub fn check_holds_the_v1_keys(client: &mut Client) {
     let expected = [
         ("0/", "string 'nameless' -1"),
         ("0/based", "zset ['kept' '1' 'timed' '2.5' 'added' '7'] -1"),
@@ -37,7 +39,7 @@ fn check_holds_the_v1_keys(client: &mut Client) {
 }
 
 #[track_caller]
-fn check_holds_the_v2_keys(client: &mut Client) {
+pub fn check_holds_the_v2_keys(client: &mut Client) {
     client.script(
         r"DBSIZE => 9
           HGETALL profile => ['name' 'ann' 'age' '41']
@@ -102,4 +104,37 @@ fn log_of_version_1_goes_on_with_later_effects() {
     let mut client = server.client();
     client.check("HDEL later field", "1");
     check_holds_the_v1_keys(&mut client);
+}
+
+/// Runs the commands that made a version's files, and lets their brief deadlines pass.
+pub fn run_commands_of(version: &str, server: &Server) {
+    let mut client = server.client();
+    for line in fs::read_to_string(repo_path(FORMATS).join(version).join("commands.txt"))
+        .unwrap()
+        .lines()
+    {
+        client.apply([line]);
+        wait_past(now_ms() + 2);
+    }
+}
+
+#[test]
+fn log_and_dump_of_version_3_open() {
+    let fresh = Setup::new().logged().start();
+    run_commands_of("v3", &fresh);
+    for setup in [with_log_of("v3"), with_dump_of("v3")] {
+        let server = setup.start();
+        let mut client = server.client();
+        wait_until("they hold the same", || {
+            client.contents() == fresh.client().contents()
+        });
+        client.script(
+            "HPEXPIRETIME session FIELDS 3 based logged kept => [4102444800006 4102444800007 -1]
+             XPENDING tasks workers => [2 '2-1' '3-1' [['bob' '2']]]
+             XPENDING restored workers => [2 '2-1' '3-1' [['bob' '2']]]
+             PFCOUNT visitors => 3
+             BITCOUNT seen => 2
+             ZPEXPIRETIME based MEMBERS 1 timed => [4102444800003]",
+        );
+    }
 }

@@ -3,6 +3,7 @@
 mod crashes;
 mod damage;
 mod dumps;
+mod earlier_releases;
 mod formats;
 mod full_disk;
 mod long_scripts;

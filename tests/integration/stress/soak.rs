@@ -7,6 +7,8 @@ use std::time::Instant;
 use rustix::process::Signal;
 
 use super::*;
+use crate::cluster::load::Load;
+use crate::cluster::{self, Node};
 use crate::replication::{assert_same, pair};
 use crate::support::workload::Workload;
 use crate::support::{MIB, Server, UNTIL_RELEASED, encode, free_port, wait_until};
@@ -27,7 +29,20 @@ const MORE: &[&str] = &[
     "SET <brief> 1 PX 2",
     "ZADD <q> 1 brief; ZPEXPIRE <q> 2 MEMBERS 1 brief",
     "PUBLISH news <token>",
+    "SPUBLISH news <token>",
+    "ZMOVE <q> <q> MIN; BZPOPDUE <q> 0.002 LEASE 0.01; ZSUM <q>; ZUNION 2 <q> large1 REV LIMIT 0 5",
+    "HSET fields <token> 1; HPEXPIRE fields 2 FIELDS 1 <token>",
+    "SETBIT bits 70000 1; BITOP NOT <brief> bits; PFADD sketch <token>",
+    "XGROUP CREATE tasks g 0 MKSTREAM; XADD tasks MAXLEN 50 * f v; XREADGROUP GROUP g <token> BLOCK 2 STREAMS tasks >",
+    "XAUTOCLAIM tasks g <token> 0 0",
+    // The user may not do these.
+    "SET forbidden 1",
+    "EVAL \"return redis.call('SET', 'forbidden', 1)\" 0",
 ];
+
+const USER: &str = "user app on nopass ~[^f]* ~fields &* +@all -@admin";
+/// Each round writes so many values of 64 KiB with a time to live, so that some are evicted.
+const CACHED_EACH_ROUND: usize = 100;
 
 fn setting(name: &str, default: u64) -> u64 {
     env::var(name).map_or(default, |text| text.parse().expect(name))
@@ -37,6 +52,8 @@ fn setting(name: &str, default: u64) -> u64 {
 fn write(mut client: Client, seed: u64, progress: &AtomicUsize) -> Option<()> {
     let mut workload = Workload::with_extensions(seed, 200);
     workload.prefix = "mixed:".into();
+    client.try_send_all(&["AUTH app any"]).ok()?;
+    client.try_read()?.check("OK");
     for _ in 0..PIPELINES_EACH {
         for step in workload.send_pipeline(&mut client, 6) {
             step.read_replies(&mut client)?;
@@ -69,7 +86,26 @@ fn snapshot_and_pause_amid_a_script(server: &Server, rng: &mut Rng) {
     mover.read().check("nil");
 }
 
+/// Clients that are sent events, invalidations and traces, and read none of them.
+fn listeners(server: &Server) -> [Client; 3] {
+    [
+        &["PSUBSCRIBE __key*", "SSUBSCRIBE news"][..],
+        &["HELLO 3", "CLIENT TRACKING ON", "EXISTS t0 l0 q0 n"],
+        &["MONITOR"],
+    ]
+    .map(|lines| {
+        let mut client = server.client();
+        client.send_all(lines);
+        client
+    })
+}
+
 fn run_round(server: &Server, seed: u64, crashes: bool) {
+    let page = "v".repeat(64 << 10);
+    server
+        .client()
+        .apply((0..CACHED_EACH_ROUND).map(|n| format!("SET page:{seed}:{n} {page} EX 3600")));
+    let _listeners = seed.is_multiple_of(2).then(|| listeners(server));
     let progress = &AtomicUsize::new(0);
     std::thread::scope(|scope| {
         for id in 0..WRITERS as u64 {
@@ -94,6 +130,7 @@ fn check_and_tidy(primary: &Server, replica: &Server) {
     client.await_info("connected_clients", 1);
     check_all_tokens_are_there(&mut client, "SCARD t");
     check_all_tokens_are_there(&mut client, "LLEN l");
+    client.check("EXISTS forbidden", "0");
     assert_same(primary, replica);
     // Lists and streams would grow for ever.
     let mixed = client.call("KEYS mixed:*").texts();
@@ -118,6 +155,9 @@ fn everything_at_once_loses_nothing_and_levels_off() {
             .logged()
             .parking()
             .flag("repl-backlog-size", "1mb")
+            .config(format!(
+                "{USER}\nnotify-keyspace-events KEA\nmaxmemory 20mb\nmaxmemory-policy volatile-lru"
+            ))
     };
     let setup = bounded().flag("port", free_port());
     let (mut primary, replica) = pair(&setup, &bounded().shards(3));
@@ -141,6 +181,9 @@ fn everything_at_once_loses_nothing_and_levels_off() {
         check_and_tidy(&primary, &replica);
         footprints.push([footprint(&primary), footprint(&replica)].concat());
     }
+    assert!(
+        primary.metric("evicted_keys_total") > 0.0 && primary.metric("access_denials_total") > 0.0
+    );
     // The middle third is left out, so that a steady rise opens a gap.
     let third = footprints.len() / 3;
     let (early, late) = (&footprints[..third], &footprints[2 * third..]);
@@ -159,4 +202,40 @@ fn everything_at_once_loses_nothing_and_levels_off() {
             "figure {at}: {most:?}, then {least:?}"
         );
     }
+}
+
+#[test]
+fn cluster_that_reshards_and_fails_over_loses_nothing() {
+    let (time, mut rng) = (
+        Duration::from_secs(setting("ZSHARD_SOAK_SECONDS", 6)),
+        Rng::with_seed(setting("ZSHARD_SOAK_SEED", 1)),
+    );
+    let [a, b, c, spare] = [(); 4].map(|()| Node::start(Setup::new().shards(2).logged().parking()));
+    cluster::form(&[&a, &b, &c], 5000);
+    spare.meet(&a);
+    spare.follow(&a);
+    let (mut primaries, mut replica, all) = ([&a, &b, &c], &spare, [&a, &b, &c, &spare]);
+    cluster::await_agreement(&all);
+    let (load, started, mut rounds) = (Load::start(&all), Instant::now(), 0);
+    while started.elapsed() < time {
+        for _ in 0..20 {
+            let key = format!("board:{}:{}", rng.usize(..2), rng.usize(..400));
+            let source = primaries
+                .into_iter()
+                .position(|node| !node.client().call(&format!("ZCARD {key}")).is_error())
+                .unwrap();
+            cluster::move_slot_of(
+                &key,
+                primaries[source],
+                primaries[(source + rng.usize(1..3)) % 3],
+            );
+            cluster::await_agreement(&all);
+        }
+        cluster::hand_over(replica, primaries[0], &all);
+        std::mem::swap(&mut replica, &mut primaries[0]);
+        cluster::await_agreement(&all);
+        rounds += 1;
+    }
+    load.finish();
+    println!("{rounds} failovers, with 20 moves before each");
 }

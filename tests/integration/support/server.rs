@@ -90,6 +90,17 @@ impl Setup {
         setup
     }
 
+    /// A zshard that `tests/releases/check` has built.
+    pub fn release(commit: &str) -> Self {
+        let peer = Some(super::repo_path(&format!(
+            "target/releases/{commit}/zshard"
+        )));
+        Self {
+            peer,
+            ..Self::defaults().shards(2).flag("metrics-port", free_port())
+        }
+    }
+
     pub fn is_redis_7(&self) -> bool {
         self.peer.as_deref() == Some(Path::new("redis-server"))
     }
@@ -190,7 +201,12 @@ impl Setup {
         };
         let port = port_of("port");
         let (mut command, metrics_port) = if let Some(program) = &self.peer {
-            (Command::new(program), 0)
+            (
+                Command::new(program),
+                flags
+                    .get("metrics-port")
+                    .map_or(0, |port| port.parse().unwrap()),
+            )
         } else {
             (zshard(), port_of("metrics-port"))
         };

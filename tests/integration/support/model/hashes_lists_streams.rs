@@ -11,7 +11,7 @@ struct Stream {
 }
 
 #[derive(Clone, Debug, Default, Hash, PartialEq, Eq)]
-pub struct OtherTypes {
+pub struct HashesListsStreams {
     /// In order of insertion.
     hashes: BTreeMap<String, Vec<[String; 2]>>,
     lists: BTreeMap<String, VecDeque<String>>,
@@ -34,7 +34,7 @@ fn array(texts: impl IntoIterator<Item = impl ToString>) -> Reply {
     Reply::Array(texts.into_iter().map(Reply::bulk).collect())
 }
 
-impl OtherTypes {
+impl HashesListsStreams {
     /// `None` for a command that is about some other type.
     pub fn apply(&mut self, command: &[&str]) -> Option<Reply> {
         let reply = (self.on_hash(command))

@@ -3,12 +3,12 @@
 //! Scores are whole numbers and arguments are well formed. No time passes: a member's deadline
 //! is either long past or far ahead, and a score below [`NOW`] is due.
 
-mod other_types;
+mod hashes_lists_streams;
 
 use std::collections::BTreeMap;
 
 use super::{Reply, words};
-use other_types::OtherTypes;
+use hashes_lists_streams::HashesListsStreams;
 
 /// Any instant between the workload's past and its future.
 const NOW: i64 = 1_000_000_000;
@@ -38,7 +38,7 @@ type Entry = (i64, String);
 pub struct Model {
     sets: BTreeMap<String, Members>,
     counters: BTreeMap<String, i64>,
-    other_types: OtherTypes,
+    hashes_lists_streams: HashesListsStreams,
 }
 
 fn int(text: &str) -> i64 {
@@ -104,7 +104,7 @@ impl Model {
     pub fn apply(&mut self, line: &str) -> Reply {
         let command = words(line);
         let reply = self
-            .other_types
+            .hashes_lists_streams
             .apply(&command)
             .unwrap_or_else(|| self.dispatch(&command));
         self.sets.retain(|_, members| !members.is_empty());
