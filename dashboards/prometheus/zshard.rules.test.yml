@@ -296,3 +296,21 @@ tests:
             exp_annotations:
               summary: Replicas keep taking full syncs
               description: Raise repl-backlog-size, or the replica class of client-output-buffer-limit.
+
+  - name: ZshardClusterDown
+    interval: 1m
+    input_series:
+      - {series: 'zshard_cluster_enabled{instance="bad"}', values: 1x40}
+      - {series: 'zshard_cluster_up{instance="bad"}', values: 1x5 0x35}
+      - {series: 'zshard_cluster_enabled{instance="good"}', values: 1x40}
+      - {series: 'zshard_cluster_up{instance="good"}', values: 0 1x39}
+      - {series: 'zshard_cluster_enabled{instance="alone"}', values: 0x40}
+      - {series: 'zshard_cluster_up{instance="alone"}', values: 0x40}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: ZshardClusterDown
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical}
+            exp_annotations:
+              summary: A node sees its cluster as down, and refuses requests
+              description: Some slot has no owner, or most primaries are out of reach. Run redis-cli --cluster check.

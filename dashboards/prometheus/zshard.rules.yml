@@ -143,3 +143,11 @@ groups:
         annotations:
           summary: Replicas keep taking full syncs
           description: Raise repl-backlog-size, or the replica class of client-output-buffer-limit.
+
+      - alert: ZshardClusterDown
+        expr: zshard_cluster_enabled > zshard_cluster_up
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A node sees its cluster as down, and refuses requests
+          description: Some slot has no owner, or most primaries are out of reach. Run redis-cli --cluster check.

@@ -344,6 +344,31 @@ MESSAGES: list[Stat | Graph] = [
     ),
 ]
 
+CLUSTER: list[Stat | Graph] = [
+    Graph(
+        "Slots",
+        "While any is failed or unassigned, the cluster is down.",
+        "short",
+        {
+            "{{state}}": now("cluster_slots"),
+            "own": now("cluster_own_slots"),
+            "moving": now("cluster_moving_slots"),
+        },
+    ),
+    Graph(
+        "Nodes",
+        "Those that this node knows, and whether they answer.",
+        "short",
+        {"{{state}}": now("cluster_nodes")},
+    ),
+    Graph(
+        "Redirects",
+        "MOVED should stop soon after a move or a failover.",
+        "cps",
+        {"{{code}}": rate("cluster_redirects_total")},
+    ),
+]
+
 # Each section's title, and how many graphs go side by side in it.
 SECTIONS = [
     ("Is it healthy?", 4, HEALTH),
@@ -352,4 +377,5 @@ SECTIONS = [
     ("Is my data safe?", 3, SAFETY),
     ("Do the replicas keep up?", 3, REPLICATION),
     ("Are clients served?", 3, MESSAGES),
+    ("Is the cluster whole?", 3, CLUSTER),
 ]

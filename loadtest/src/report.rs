@@ -74,6 +74,10 @@ impl Report {
             "chart.svg".into(),
             chart::draw(outcomes.clone(), &conditions),
         )];
+        charts.extend(
+            chart::draw_plainly(outcomes.clone(), &conditions)
+                .map(|chart| ("front-page.svg".into(), chart)),
+        );
         let groups: BTreeSet<_> = outcomes.clone().map(|outcome| outcome.row.group).collect();
         charts.extend(groups.into_iter().map(|group| {
             let own = outcomes

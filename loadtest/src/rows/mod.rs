@@ -9,12 +9,12 @@ mod commands;
 mod everyday;
 mod isolation;
 mod memory;
-mod other_types;
 mod replication;
 mod scripts;
 #[cfg(test)]
 mod slots;
 mod small;
+mod types;
 mod vocabulary;
 
 use anyhow::{Result, ensure};
@@ -32,7 +32,7 @@ pub fn all() -> impl Iterator<Item = &'static Row> {
         isolation::ROWS,
         memory::ROWS,
         replication::ROWS,
-        other_types::ROWS,
+        types::ROWS,
     ]
     .into_iter()
     .flatten()
