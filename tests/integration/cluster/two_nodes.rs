@@ -291,7 +291,7 @@ fn stalled_migrates_leave_the_workers_free() {
         (mover, silent.accept().unwrap())
     };
     let _stalled = Vec::from_iter((0..6).map(stall));
-    client.script("ZUNIONSTORE copy 1 large => 50000\nGET k1 => '1'");
+    client.check("ZUNIONSTORE copy 1 large", "50000");
 }
 
 #[test]

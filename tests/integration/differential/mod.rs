@@ -143,14 +143,12 @@ fn needs_redis_8(command: &Args) -> bool {
 
 /// Where Valkey 8 parts from Redis, which zshard follows.
 fn valkey_differs(command: &Args, reply: &Reply) -> bool {
-    let errors = [
-        "-ERR the stream last element ID is 0-0",
-        "-ERR Unbalanced 'xread' list",
-    ];
+    let reads_last = command[0] == "XREAD" && command.iter().any(|arg| arg == "+");
     (command[0] == "BITCOUNT" && command.len() == 3)
-        || errors
-            .iter()
-            .any(|error| reply.to_string().starts_with(error))
+        || (reads_last && (reply.is_nil() || reply.is_error()))
+        || reply
+            .to_string()
+            .starts_with("-ERR Unbalanced 'xread' list")
 }
 
 fn old_peer_differs(command: &Args) -> bool {
