@@ -18,6 +18,7 @@ pub struct Program {
     pub is_zshard: bool,
     /// A zshard among the peers. It shows what a change did, and no target is judged by it.
     pub is_other_build: bool,
+    pub has_field_deadlines: bool,
     /// Overrides the shards that a row asks for.
     pub shards: Option<usize>,
 }
@@ -40,12 +41,23 @@ impl Program {
             .find(|word| word.starts_with(|c: char| c.is_ascii_digit()))
             .with_context(|| format!("{} --version names no version", path.display()))?;
         let is_zshard = banner.starts_with(SUBJECT);
+        let numbers = Vec::from_iter(
+            version
+                .split('.')
+                .filter_map(|part| part.parse::<u32>().ok()),
+        );
+        let first_with_them = if banner.starts_with("Redis") {
+            [7, 4]
+        } else {
+            [9, 0]
+        };
         Ok(Self {
             name: name.into(),
             path: path.into(),
             version: version.into(),
             is_zshard,
             is_other_build: is_zshard && name != SUBJECT,
+            has_field_deadlines: numbers >= first_with_them.into(),
             shards: None,
         })
     }
@@ -58,6 +70,7 @@ impl Program {
             version: String::new(),
             is_zshard: true,
             is_other_build: false,
+            has_field_deadlines: true,
             shards: None,
         }
     }

@@ -47,6 +47,13 @@ fn lineup(setup: &Setup, programs: &Programs) -> Vec<Program> {
             name: "control".into(),
             ..programs.subject.clone()
         }),
+        Lineup::PeersWithFieldDeadlines => lineup.extend(
+            programs
+                .peers
+                .iter()
+                .filter(|peer| peer.has_field_deadlines)
+                .cloned(),
+        ),
         Lineup::Zshards => {
             lineup.extend(programs.peers.iter().filter(|peer| peer.is_zshard).cloned());
         }

@@ -164,7 +164,7 @@ impl Server {
                 bail!("the server ended with {status}");
             }
             // Refused while it starts, and answered with LOADING while it loads.
-            Ok(self.call("EXISTS big").is_ok())
+            Ok(self.call("DBSIZE").is_ok())
         })
     }
 

@@ -51,6 +51,8 @@ pub enum Shards {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lineup {
     Peers,
+    /// The peers whose hashes take deadlines.
+    PeersWithFieldDeadlines,
     /// Only builds of zshard.
     Zshards,
     /// zshard against itself on this many shards.

@@ -312,7 +312,7 @@ pub static SETTINGS: &[Setting] = &[
     },
     Setting {
         name: "skip-unsupported-keys",
-        help: "Load a dump that holds other types, leaving those keys out",
+        help: "Load a dump without its module values, functions and databases above 15",
         change: Change::AtStart,
         arity: Arity::OneOrBare,
         parse: |config, value| set(yes_no(value)?, &mut config.skip_unsupported_keys),
@@ -608,7 +608,7 @@ pub static SETTINGS: &[Setting] = &[
     },
     Setting {
         name: "masteruser",
-        help: "ACL user to log in as, on a primary that is Redis",
+        help: "ACL user to log in as on the primary",
         change: Change::Live,
         arity: Arity::One,
         parse: |config, value| set(text(value)?, &mut config.masteruser),

@@ -241,9 +241,13 @@ impl Stream {
     }
 
     /// Returns `None`, and changes nothing, unless the group is there or else is being created.
+    /// An entry is delivered only to a consumer that the group has.
     pub fn change_group(&mut self, name: &[u8], change: GroupChange<'_>) -> Option<()> {
         let place = self.place_of(name);
         (place.is_err() == matches!(change, GroupChange::Create(_))).then_some(())?;
+        if let GroupChange::Deliver(_, delivery) = change {
+            self.group(name)?.consumer(delivery.consumer)?;
+        }
         let groups = Arc::make_mut(Arc::make_mut(&mut self.0).groups.get_or_insert_default());
         let at = place.unwrap_or_else(|at| {
             groups.insert(at, Arc::new(Group::named(name)));

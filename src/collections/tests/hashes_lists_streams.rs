@@ -244,3 +244,26 @@ fn evacuation_moves_long_members_and_keeps_one_copy_of_each() {
         assert!(list.iter().eq(set.iter().map(|(member, _)| member)));
     }
 }
+
+#[test]
+fn entry_is_not_delivered_to_a_consumer_that_the_group_lacks() {
+    use crate::collections::{Delivery, GroupChange, Progress, Stream, StreamId};
+
+    let (mut stream, delivery) = (
+        Stream::default(),
+        Delivery {
+            consumer: b"nobody",
+            at: 1,
+            count: 1,
+        },
+    );
+    stream
+        .change_group(b"g", GroupChange::Create(Progress::default()))
+        .unwrap();
+    assert!(
+        stream
+            .change_group(b"g", GroupChange::Deliver(StreamId::MAX, delivery))
+            .is_none()
+    );
+    assert_eq!(stream.group(b"g").unwrap().pending_count(None), 0);
+}

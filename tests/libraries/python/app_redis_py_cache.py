@@ -9,7 +9,14 @@ def main() -> None:
     admin = redis.Redis(HOST, PORT)
     admin.execute_command("ACL SETUSER app on >secret ~app:* +@all -@dangerous")
     admin.zadd("app:board", {"ada": 1})
-    cached = redis.Redis(HOST, PORT, username="app", password="secret", protocol=3, cache_config=CacheConfig())
+    cached = redis.Redis(
+        HOST,
+        PORT,
+        username="app",
+        password="secret",
+        protocol=3,
+        cache_config=CacheConfig(),
+    )
     for _ in range(5):
         assert cached.zscore("app:board", "ada") == 1
     assert admin.info("commandstats")["cmdstat_zscore"]["calls"] == 1
