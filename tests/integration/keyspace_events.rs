@@ -129,3 +129,16 @@ fn shard_messages_reach_replicas_and_events_do_not_come_twice() {
         .check("['pmessage' '__key*' '__keyspace@0__:a' 'set']");
     here.read().check("['smessage' 'news' 'sharded']");
 }
+
+#[test]
+fn event_comes_before_a_message_that_is_pipelined_behind_its_write() {
+    let server = Setup::new().shards(1).start();
+    let mut listener = listener(&server, "KA");
+    server
+        .client()
+        .apply(["SET a 1", "PUBLISH __key@0__:b own", "DEL a"]);
+    assert_eq!(
+        heard(&mut listener),
+        ["0__:a set", "0__:b own", "0__:a del"]
+    );
+}

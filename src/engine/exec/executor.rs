@@ -105,9 +105,8 @@ impl<'a> Executor<'a> {
         (executor, &mut changes.tally)
     }
 
-    /// They are queued while the job has its keys, and any thread may deliver them at its commit.
     #[inline]
-    pub fn hold_messages(&mut self, tally: &mut Tally) {
+    fn move_events_to_outbox(&mut self, tally: &mut Tally) {
         for (event, key) in self.journal.events.drain(..) {
             super::events::announce(
                 self.journal.event_classes,
@@ -116,6 +115,12 @@ impl<'a> Executor<'a> {
                 &mut tally.outbox,
             );
         }
+    }
+
+    /// They are queued while the job has its keys, and any thread may deliver them at its commit.
+    #[inline]
+    pub fn hold_messages(&mut self, tally: &mut Tally) {
+        self.move_events_to_outbox(tally);
         if !tally.outbox.is_empty() {
             self.add_intents();
             (self.context.channels).hold(self.commit.clone(), std::mem::take(&mut tally.outbox));
@@ -200,6 +205,10 @@ impl<'a> Executor<'a> {
         deferred: &mut Vec<(usize, usize)>,
     ) -> Result<Option<Blocked>, Abort> {
         let (batch, now) = (invoker.batch, invoker.now);
+        if unit.flags.intersects(Flags::PUBLISHES | Flags::SCRIPT) && !self.only_looks {
+            // The events of earlier units go first, and nothing can take those back now.
+            self.move_events_to_outbox(invoker.tally);
+        }
         let keys = || batch.keys_of(unit).iter().map(|key| batch.key(key));
         let touched_before = self.journal.touched().len();
         let held = self.hold_keys(invoker, batch.keys_of(unit), Some(unit));
